@@ -1,0 +1,6 @@
+"""``python -m bidcast``."""
+
+from bidcast.cli.app import main
+
+if __name__ == "__main__":
+    main()

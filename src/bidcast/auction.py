@@ -1,0 +1,134 @@
+"""``solve``: check the options, run the rule, and put names and totals on its award."""
+
+import warnings
+from decimal import Decimal
+from importlib import import_module
+
+import numpy as np
+
+from bidcast import mechanisms
+from bidcast.codes.fields import FIELDS
+from bidcast.model.amounts import to_decimal
+from bidcast.model.arrays import row_numbers
+from bidcast.model.errors import InputError, LimitError, quote, whole_number
+from bidcast.model.frozen import FrozenMap
+from bidcast.model.instance import Instance, to_columns
+from bidcast.model.limits import MAX_WIDTH
+from bidcast.model.market import Award, Origins, Terms, open_market
+from bidcast.model.outcome import DEFAULT_WIDTH, ClientResult, Outcome
+from bidcast.runtime.budget import Budget, Progress
+
+
+def solve(
+    instance: Instance,
+    code: str = mechanisms.DEFAULT.code,
+    rule: str = mechanisms.DEFAULT.rule,
+    *,
+    max_width: int = DEFAULT_WIDTH,
+    field: int = 2,
+    time_limit: float | None = None,
+    payments: bool = True,
+    progress: Progress | None = None,
+) -> Outcome:
+    """Run an auction: choose the transmissions, and price every served client.
+
+    ``max_width`` caps the chunks in one XOR under ``cliques`` and ``mixed``, and ``field`` is the
+    order of the field under ``linear``. ``time_limit`` is in seconds and leaves out first-use
+    compilation. ``progress(stage, done, total)`` is called now and then; ``total`` may be ``None``.
+
+    Raises ``InputError`` if the mechanism does not apply, and ``LimitError`` if a limit runs out.
+
+    >>> from bidcast import Client
+    >>> pair = Instance([Client("a", {"x": 0.7}, ["y"]), Client("b", {"y": 0.6}, ["x"])])
+    >>> solve(pair).client("a").payment
+    Decimal('0.4')
+    """
+    if not isinstance(instance, Instance):
+        raise InputError(
+            f"solve needs an Instance, from load or Instance.from_dict, not {quote(instance)}"
+        )
+    budget = Budget(time_limit, progress)
+    row = mechanisms.find(code, rule, unicast=instance.unicast, bundles=instance.has_bundles)
+    terms = check_terms(code, rule, max_width, field, payments)
+    market, origins = open_market(instance)
+    if origins.already_held.any():
+        warnings.warn(_already_held(instance, origins), stacklevel=2)
+    award = Award([], np.zeros(0, np.bool_), [] if payments else None)
+    if market.clients:
+        try:
+            award = import_module(f"bidcast.rules.{row.module}").run(market, terms, budget)
+        except LimitError as error:
+            raise LimitError(f"{error}; {_way_out(row, instance)}") from None
+    return settle(instance, terms, origins, award)
+
+
+def check_terms(code: str, rule: str, max_width: int, field: int, payments: bool) -> Terms:
+    """Check the options that go with a code."""
+    max_width = whole_number(max_width, "max_width", 1, MAX_WIDTH)
+    if field not in FIELDS:
+        raise InputError(f"field must be one of {', '.join(map(str, FIELDS))}, not {quote(field)}")
+    if field != 2 and code != "linear":
+        raise InputError(f"the code {code} is over GF(2); only linear/vcg takes another field")
+    if code not in ("cliques", "mixed"):
+        max_width = DEFAULT_WIDTH
+    return Terms(code, rule, max_width, int(field), bool(payments))
+
+
+def settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> Outcome:
+    """Turn a rule's award into an outcome."""
+    columns, cost = to_columns(instance)
+    granted = origins.already_held.copy()
+    granted[origins.request[award.served]] = True
+    received: list[tuple[str, ...]] = [()] * len(instance)
+    owners, wants = row_numbers(columns.wants)[granted], columns.wants.items[granted]
+    for owner, want in zip(owners.tolist(), wants.tolist(), strict=True):
+        received[owner] += (columns.chunks[want],)
+    if instance.has_bundles:
+        received = [tuple(sorted(chunks)) for chunks in received]
+
+    paid: list[Decimal | None] = [None if award.prices is None else Decimal(0)] * len(instance)
+    if award.prices is not None:
+        for place, price in zip(origins.client.tolist(), award.prices, strict=True):
+            if price:
+                paid[place] = to_decimal(price)
+
+    names = [columns.chunks[place] for place in origins.chunk.tolist()]
+    return Outcome(
+        code=terms.code,
+        rule=terms.rule,
+        field=terms.field,
+        max_width=terms.max_width,
+        cost=instance.cost,
+        welfare=to_decimal(sum(columns.bids[granted].tolist()) - cost * len(award.transmissions)),
+        revenue=None if award.prices is None else to_decimal(sum(award.prices)),
+        transmissions=tuple(
+            FrozenMap({names[chunk]: int(sent[chunk]) for chunk in sorted(sent)})
+            for sent in award.transmissions
+        ),
+        clients=tuple(map(ClientResult, columns.ids, map(bool, received), received, paid)),
+    )
+
+
+def _already_held(instance: Instance, origins: Origins) -> str:
+    columns, _ = to_columns(instance)
+    places = np.flatnonzero(origins.already_held)
+    client = columns.ids[row_numbers(columns.wants)[places[0]]]
+    chunk = columns.chunks[columns.wants.items[places[0]]]
+    more = f" (and {len(places) - 1:,} more like it)" if len(places) > 1 else ""
+    return (
+        f"client {quote(client)} already holds {quote(chunk)}, which it wants, "
+        f"and is served for 0{more}"
+    )
+
+
+def _way_out(row: mechanisms.Mechanism, instance: Instance) -> str:
+    """Name a quicker mechanism that applies. We never switch to it ourselves."""
+    if instance.has_bundles:
+        quicker = mechanisms.find("pairs", "vcg")
+    elif row.rule == "vcg":
+        quicker = mechanisms.DEFAULT
+    else:
+        quicker = mechanisms.find("pairs" if row.code == "cycles" else "cycles", "greedy")
+    if quicker == row or (row.code == "pairs" and row.rule != "vcg"):
+        return "allow more time, or skip the prices with --no-payments"
+    return f"try {mechanisms.spell(quicker)}"

@@ -1,0 +1,1 @@
+"""Instances made by a recipe: seeded workloads and reductions."""

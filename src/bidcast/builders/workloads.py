@@ -1,0 +1,112 @@
+"""Seeded random instances, for benchmarks and experiments."""
+
+import math
+
+import numpy as np
+
+from bidcast.model.amounts import UNIT, Amount, to_millionths
+from bidcast.model.arrays import Integers, Rows, sorted_rows, starts
+from bidcast.model.columns import Columns
+from bidcast.model.errors import InputError, quote, suggest, whole_number
+from bidcast.model.instance import Instance, from_columns
+from bidcast.model.limits import check_size
+
+WORKLOADS = ("paper", "radio", "dense", "crowded")
+
+_HOLD_CHANCE = {"dense": 0.3, "crowded": 0.9}
+_RADIO_NEIGHBOURS = 24
+
+Pairs = tuple[Integers, Integers]
+
+
+def generate(
+    workload: str,
+    clients: int,
+    *,
+    seed: int = 0,
+    held: int | None = None,
+    bid: Amount | None = None,
+) -> Instance:
+    """An instance in which client ``c<i>`` wants chunk ``d<i>`` and a transmission costs 1.
+
+    - ``paper``: each client holds exactly ``held`` other chunks (default 3).
+    - ``radio``: points in the unit square; each holds half of about 24 neighbours' chunks.
+    - ``dense`` and ``crowded``: each holds any other chunk with probability 0.3 and 0.9.
+
+    Bids are uniform on (0, 1), or all equal to ``bid``. The holdings do not depend on ``bid``.
+    """
+    if workload not in WORKLOADS:
+        raise InputError(f"unknown workload {quote(workload)}; {suggest(workload, WORKLOADS)}")
+    if held is not None and workload != "paper":
+        raise InputError(f"held applies to the workload paper only, not to {workload}")
+    count = whole_number(clients, "the number of clients", 0)
+    check_size(count, 0)
+    rng = np.random.default_rng(whole_number(seed, "seed", 0))
+    bids = rng.integers(1, UNIT, count, np.int64)
+    if bid is not None:
+        bids[:] = to_millionths(bid, "bid")
+    if not count:
+        return Instance()
+    if workload == "paper":
+        held = whole_number(
+            3 if held is None else held, f"held, with {count} clients,", 0, count - 1
+        )
+        pairs = _exactly(rng, count, held)
+    elif workload == "radio":
+        pairs = _in_range(rng, count)
+    else:
+        pairs = _by_chance(rng, count, _HOLD_CHANCE[workload])
+    columns = Columns(
+        tuple(f"c{i}" for i in range(1, count + 1)),
+        tuple(f"d{i}" for i in range(1, count + 1)),
+        Rows(np.arange(count + 1, dtype=np.int64), np.arange(count, dtype=np.int32)),
+        bids,
+        sorted_rows(*pairs, count),
+    )
+    return from_columns(columns, UNIT)
+
+
+def _exactly(rng: np.random.Generator, count: int, held: int) -> Pairs:
+    check_size(count, count * held)
+    if held > 64:
+        chosen = np.stack([rng.choice(count - 1, held, replace=False) for _ in range(count)])
+    else:
+        # Floyd's sampling without replacement, for all clients at once.
+        chosen = np.empty((count, held), np.int64)
+        for column, top in enumerate(range(count - 1 - held, count - 1)):
+            draw = rng.integers(0, top + 1, count)
+            taken = (chosen[:, :column] == draw[:, None]).any(axis=1)
+            chosen[:, column] = np.where(taken, top, draw)
+    holder = np.repeat(np.arange(count), held)
+    chunk = chosen.ravel()
+    return holder, chunk + (chunk >= holder)
+
+
+def _by_chance(rng: np.random.Generator, count: int, chance: float) -> Pairs:
+    check_size(count, int(count * (count - 1) * chance))
+    holds = np.stack([rng.random(count) < chance for _ in range(count)])
+    np.fill_diagonal(holds, False)
+    holder, chunk = np.nonzero(holds)
+    return holder, chunk
+
+
+def _in_range(rng: np.random.Generator, count: int) -> Pairs:
+    """Compare each point with those in the three-by-three grid cells around it."""
+    radius = math.sqrt(_RADIO_NEIGHBOURS / (math.pi * count))
+    x, y = rng.random((2, count))
+    stride = int(1 / radius) + 3
+    cell = (x / radius).astype(np.int64) * stride + (y / radius).astype(np.int64)
+    order = np.argsort(cell, kind="stable")
+    x, y, cell = x[order], y[order], cell[order]
+    holders, chunks = [], []
+    for shift in (-stride, 0, stride):
+        low = np.searchsorted(cell, cell + shift - 1)
+        sizes = np.searchsorted(cell, cell + shift + 2) - low
+        near = np.repeat(np.arange(count), sizes)
+        far = np.arange(len(near)) + np.repeat(low - starts(sizes)[:-1], sizes)
+        close = ((x[near] - x[far]) ** 2 + (y[near] - y[far]) ** 2 <= radius**2) & (near != far)
+        heard = np.flatnonzero(close)
+        heard = heard[rng.random(len(heard)) < 0.5]
+        holders.append(order[near[heard]])
+        chunks.append(order[far[heard]])
+    return np.concatenate(holders), np.concatenate(chunks)

@@ -1,0 +1,93 @@
+"""The entry point: finds the command, and turns errors into messages and exit statuses."""
+
+import logging
+import os
+import sys
+import warnings
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import bidcast
+from bidcast.cli.terminal import NoticeHandler, notice
+from bidcast.model.errors import InputError, LimitError
+
+COMMANDS = (
+    *("solve", "generate", "import", "schema"),
+    *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
+    *("serve", "fetch", "ledger", "credentials", "demo"),
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"bidcast {bidcast.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Truthful auctions over a broadcast link.
+
+    Exit status: 0 done; 1 a check found a violation or a transfer failed; 2 bad input; 3 a time or
+    size limit was reached.
+    """
+
+
+def build_app(first_word: str | None = None) -> typer.Typer:
+    """The Typer application. Given the command to run, it loads no other."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        rich_markup_mode=None,  # Rich alone would double the time that --help takes
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name in [first_word] if first_word in COMMANDS else COMMANDS:
+        module = import_module(f"bidcast.cli.{'import_' if name == 'import' else name}")
+        app.command(name)(module.command)
+    return app
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    logging.getLogger("bidcast").addHandler(NoticeHandler())
+    warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
+    status = _run()
+    if status == 130:
+        # A thread may still be compiling, and would crash an orderly shutdown.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _run() -> int | str | None:
+    try:
+        try:
+            build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="bidcast")
+        finally:
+            sys.stdout.flush()
+    except SystemExit as ending:
+        return ending.code
+    except InputError as error:
+        notice(f"error: {error}")
+        return 2
+    except LimitError as error:
+        notice(f"error: {error}")
+        return 3
+    except MemoryError:
+        notice("error: out of memory; the input is too large for this machine")
+        return 3
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

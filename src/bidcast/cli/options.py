@@ -1,0 +1,49 @@
+"""Arguments and options that several commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bidcast.mechanisms import CODES, RULES
+
+File = Annotated[
+    str, Argument(metavar="FILE", help="The instance, as JSON or CSV; - for standard input.")
+]
+Code = Annotated[
+    str,
+    Option(
+        "--code",
+        metavar="C",
+        help=f"What may be sent: {', '.join(CODES)}.",
+        autocompletion=lambda: list(CODES),
+    ),
+]
+Rule = Annotated[
+    str,
+    Option(
+        "--rule",
+        metavar="R",
+        help=f"Who is served and who pays: {', '.join(RULES)}.",
+        autocompletion=lambda: list(RULES),
+    ),
+]
+MaxWidth = Annotated[
+    int, Option("--max-width", metavar="K", help="Most chunks in one XOR, for cliques and mixed.")
+]
+Field = Annotated[
+    int, Option("--field", metavar="Q", help="Order of the field for linear: 2, 3, 4, 5, 7 or 8.")
+]
+Cost = Annotated[
+    str | None,
+    Option("--cost", metavar="X", help="Cost of one transmission; by default the file's, or 1."),
+]
+Encoding = Annotated[
+    str | None,
+    Option("--encoding", metavar="NAME", help="The file's text encoding, if it is ambiguous."),
+]
+TimeLimit = Annotated[
+    float | None,
+    Option("--time-limit", metavar="S", help="Give up after this many seconds."),
+]
+Seed = Annotated[int, Option("--seed", metavar="S", help="Seed for the random choices.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]

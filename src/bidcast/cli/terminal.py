@@ -1,0 +1,131 @@
+"""Writing to the terminal: results to standard output, all else to standard error."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unicodedata import combining, east_asian_width
+
+from bidcast.model.errors import InputError
+
+_QUIET_SECONDS = 0.5
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would obey rather than show. Use it on every user's name."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def notice(message: str) -> None:
+    """One line on standard error."""
+    print(f"bidcast: {printable(message)}", file=sys.stderr, flush=True)
+
+
+class NoticeHandler(logging.Handler):
+    """Shows log records as notices."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        notice(record.getMessage())
+
+
+def write_json(text: str) -> None:
+    """JSON on standard output, in UTF-8 whatever the locale."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode() + b"\n")
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]], align: str = "") -> str:
+    """Columns of escaped text. ``align`` has ``<`` or ``>`` for each; the default is left."""
+    cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in cells:
+        padded = []
+        for cell, width, side in zip(row, widths, align.ljust(len(row), "<"), strict=True):
+            gap = " " * (width - _width(cell))
+            padded.append(gap + cell if side == ">" else cell + gap)
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse an output file before the work that would fill it."""
+    if os.path.isdir(path):
+        raise InputError(f"{path}: is a folder, not a file")
+    if not os.path.isdir(path.parent):
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+    if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        raise InputError(f"{path}: no permission to write it")
+
+
+def write_file(path: Path, text: str) -> None:
+    """Replace a file as a whole, so that a failed write leaves the old one."""
+    special = os.path.exists(path) and not os.path.isfile(path)  # such as /dev/stdout
+    target = path if special else Path(os.path.realpath(path))
+    draft = target if special else target.with_name(f".bidcast-{os.getpid()}.part")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="")
+        if not special:
+            draft.replace(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}") from None
+    finally:
+        if not special and os.path.exists(draft):
+            draft.unlink()
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int | None], None]]:
+    """Give a ``progress(stage, done, total)`` that draws a bar once the work has taken a while.
+
+    It draws nothing unless standard error is a terminal.
+    """
+    begun = time.monotonic()
+    visible = sys.stderr.isatty()
+    draw: Callable[[str, int, int | None], None] | None = None
+    with ExitStack() as stack:
+
+        def progress(stage: str, done: int, total: int | None) -> None:
+            nonlocal draw
+            if visible and time.monotonic() - begun > _QUIET_SECONDS:
+                draw = draw or _start_bar(stack)
+                draw(stage, done, total)
+
+        yield progress
+
+
+def _start_bar(stack: ExitStack) -> Callable[[str, int, int | None], None]:
+    from rich import progress as bars
+    from rich.console import Console
+
+    bar = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    stack.enter_context(bar)
+
+    def draw(stage: str, done: int, total: int | None) -> None:
+        stage = printable(stage)
+        if not bar.tasks or (bar.tasks[0].description, bar.tasks[0].total) != (stage, total):
+            for task in bar.task_ids:
+                bar.remove_task(task)
+            bar.add_task(stage, total=total)
+        bar.update(bar.task_ids[0], completed=done)
+
+    return draw
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

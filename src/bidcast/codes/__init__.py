@@ -1,0 +1,1 @@
+"""What can be sent, and who can decode it."""

@@ -1,0 +1,50 @@
+"""Arithmetic tables for the small finite fields.
+
+In a prime field an element is its residue. In GF(4) and GF(8) its bits are the coefficients of a
+polynomial modulo x² + x + 1 and x³ + x + 1.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+FIELDS = (2, 3, 4, 5, 7, 8)
+
+_MODULI = {4: 0b111, 8: 0b1011}
+
+
+class Field(NamedTuple):
+    order: int
+    add: tuple[tuple[int, ...], ...]
+    multiply: tuple[tuple[int, ...], ...]
+    negate: tuple[int, ...]
+    invert: tuple[int, ...]  # 0 for 0
+
+
+@cache
+def field_of(order: int) -> Field:
+    """The tables of GF(order).
+
+    >>> field_of(4).multiply[2][3]
+    1
+    """
+    elements = range(order)
+    if order in _MODULI:
+        add = tuple(tuple(a ^ b for b in elements) for a in elements)
+        multiply = tuple(tuple(_product(a, b, order) for b in elements) for a in elements)
+    else:
+        add = tuple(tuple((a + b) % order for b in elements) for a in elements)
+        multiply = tuple(tuple(a * b % order for b in elements) for a in elements)
+    negate = tuple(row.index(0) for row in add)
+    invert = (0, *(row.index(1) for row in multiply[1:]))
+    return Field(order, add, multiply, negate, invert)
+
+
+def _product(a: int, b: int, order: int) -> int:
+    result = 0
+    while b:
+        if b & 1:
+            result ^= a
+        a, b = a << 1, b >> 1
+        if a & order:
+            a ^= _MODULI[order]
+    return result

@@ -1,0 +1,1 @@
+"""Instances, outcomes, amounts and errors. Imports nothing else from bidcast."""

@@ -1,0 +1,159 @@
+"""What the clients reported: the input of an auction."""
+
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+from bidcast.model.amounts import Amount, to_cost, to_decimal, to_json_number
+from bidcast.model.columns import ColumnBuilder, Columns, bid_pairs
+from bidcast.model.errors import InputError, quote
+from bidcast.model.frozen import FrozenMap, json_text
+from bidcast.model.names import to_object
+
+
+class Client(NamedTuple):
+    """One client's report: a bid for each chunk that it wants, and the chunks that it holds."""
+
+    id: str
+    bids: Mapping[str, Decimal]
+    has: Collection[str] = ()
+
+
+class Instance:
+    """The cost of one transmission and the clients' reports. Immutable.
+
+    >>> pair = [Client("a", {"x": 0.7}, ["y"]), Client("b", {"y": 0.6}, ["x"])]
+    >>> Instance(pair).clients[0].bids["x"]
+    Decimal('0.7')
+    """
+
+    def __init__(self, clients: Iterable[Client] = (), cost: Amount = 1) -> None:
+        builder = ColumnBuilder()
+        for number, client in enumerate(clients, 1):
+            if not isinstance(client, Client):
+                raise InputError(f"client {number} must be a bidcast.Client, not {quote(client)}")
+            try:
+                builder.add(client.id, bid_pairs(client.bids), client.has)
+            except InputError as error:
+                raise _at_client(error, number, client.id) from None
+        self._cost = to_cost(cost)
+        self._columns = builder.finish()
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any] | list[Any]) -> "Instance":
+        """Read the JSON form: ``{"cost": …, "clients": […]}``, or the bare list of clients."""
+        if isinstance(data, list):
+            data = {"clients": data}
+        data = to_object(data, "the instance", ("cost", "clients"))
+        if "clients" not in data:
+            raise InputError("the key 'clients' is missing")
+        if not isinstance(data["clients"], list | tuple):
+            raise InputError(f"'clients' must be a list, not {quote(data['clients'])}")
+        cost = to_cost(data.get("cost", 1))
+        builder = ColumnBuilder()
+        for number, client in enumerate(data["clients"], 1):
+            try:
+                builder.add_object(client)
+            except InputError as error:
+                name = client.get("id") if isinstance(client, Mapping) else None
+                raise _at_client(error, number, name) from None
+        return from_columns(builder.finish(), cost)
+
+    @property
+    def cost(self) -> Decimal:
+        """What one transmission costs."""
+        return to_decimal(self._cost)
+
+    @property
+    def clients(self) -> tuple[Client, ...]:
+        """The clients in input order, each with its holdings as a tuple."""
+        return self._clients
+
+    @property
+    def unicast(self) -> bool:
+        """Whether no two clients want the same chunk."""
+        wants = self._columns.wants.items
+        return len(set(wants.tolist())) == len(wants)
+
+    @property
+    def has_bundles(self) -> bool:
+        """Whether some client wants more than one chunk."""
+        return len(self._columns.bids) > len(self)
+
+    def client(self, id: str) -> Client:
+        """The client with this id."""
+        return self.clients[self._place(id)]
+
+    def with_client(self, client: Client) -> Self:
+        """A copy in which ``client`` replaces the one that has its id."""
+        clients = list(self.clients)
+        clients[self._place(client.id)] = client
+        return type(self)(clients, self.cost)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, which ``from_dict`` reads back."""
+        clients = []
+        for client in self.clients:
+            bids = {chunk: to_json_number(bid) for chunk, bid in client.bids.items()}
+            if len(bids) == 1:
+                ((want, bid),) = bids.items()
+                row = {"id": client.id, "wants": want, "has": list(client.has), "bid": bid}
+            else:
+                row = {"id": client.id, "bids": bids, "has": list(client.has)}
+            clients.append(row)
+        return {"cost": to_json_number(self.cost), "clients": clients}
+
+    def to_json(self) -> str:
+        """The JSON form as text, one client on each line."""
+        return json_text(self.to_dict())
+
+    def __len__(self) -> int:
+        return len(self._columns.ids)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Instance):
+            return NotImplemented
+        return (self._cost, self.clients) == (other._cost, other.clients)
+
+    def __hash__(self) -> int:
+        return hash((self._cost, self._columns.ids))
+
+    def __repr__(self) -> str:
+        return f"<Instance of {len(self):,} clients, cost {self.cost}>"
+
+    def _place(self, id: str) -> int:
+        try:
+            return self._columns.ids.index(id)
+        except ValueError:
+            raise InputError(f"no client has the id {quote(id)}") from None
+
+    @cached_property
+    def _clients(self) -> tuple[Client, ...]:
+        ids, chunks, wants, bids, held = self._columns
+        wanted = [chunks[chunk] for chunk in wants.items.tolist()]
+        offers = list(zip(wanted, map(to_decimal, bids.tolist()), strict=True))
+        holdings = [chunks[chunk] for chunk in held.items.tolist()]
+        spans = zip(ids, pairwise(wants.start.tolist()), pairwise(held.start.tolist()), strict=True)
+        return tuple(
+            Client(name, FrozenMap(offers[a:b]), tuple(dict.fromkeys(holdings[c:d])))
+            for name, (a, b), (c, d) in spans
+        )
+
+
+def from_columns(columns: Columns, cost: int) -> Instance:
+    """Wrap columns that are already valid; ``cost`` is in millionths."""
+    instance = Instance.__new__(Instance)
+    instance._columns, instance._cost = columns, cost
+    return instance
+
+
+def to_columns(instance: Instance) -> tuple[Columns, int]:
+    """The inverse of ``from_columns``. The arrays are shared: leave them unchanged."""
+    return instance._columns, instance._cost
+
+
+def _at_client(error: InputError, number: int, name: object) -> InputError:
+    place = f"client {quote(name)}" if isinstance(name, str | int) else "client"
+    return InputError(f"{place} (number {number}): {error}")

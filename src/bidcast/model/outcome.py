@@ -1,0 +1,157 @@
+"""The result of an auction, the same for every mechanism."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from bidcast.model.amounts import round_to_millionths, to_decimal, to_json_number, to_number
+from bidcast.model.errors import InputError, quote, whole_number
+from bidcast.model.frozen import FrozenMap, json_text
+from bidcast.model.limits import MAX_WIDTH
+from bidcast.model.names import to_name, to_object
+
+DEFAULT_WIDTH = 8
+
+_KEYS = ("code", "rule", "field", "cost", "welfare", "revenue", "transmissions", "clients")
+_CLIENT_KEYS = ("id", "served", "received", "payment")
+
+
+class ClientResult(NamedTuple):
+    """What one client gets and pays. ``payment`` is ``None`` if prices were skipped."""
+
+    id: str
+    served: bool
+    received: tuple[str, ...]
+    payment: Decimal | None
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Outcome:
+    """Transmissions, each mapping chunks to coefficients, and every client in input order."""
+
+    code: str
+    rule: str
+    field: int
+    cost: Decimal
+    welfare: Decimal
+    revenue: Decimal | None
+    transmissions: tuple[Mapping[str, int], ...]
+    clients: tuple[ClientResult, ...]
+    max_width: int = DEFAULT_WIDTH
+
+    def client(self, id: str) -> ClientResult:
+        """The result of the client with this id."""
+        if id not in self._by_id:
+            raise InputError(f"no client has the id {quote(id)}")
+        return self._by_id[id]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, for ``json.dumps``. Totals above 10⁹ become the nearest float."""
+        return self._document(to_json_number)
+
+    def to_json(self) -> str:
+        """The JSON form as text, with every amount exact."""
+        return json_text(self._document(Decimal))
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Outcome":
+        """Read the JSON form. This checks its shape; ``verify`` checks that it is right."""
+        data = _complete(data, "the outcome", _KEYS, "max_width")
+        return cls(
+            code=to_name(data["code"], "code"),
+            rule=to_name(data["rule"], "rule"),
+            field=whole_number(data["field"], "field", 2, 256),
+            cost=_amount(data["cost"], "cost"),
+            welfare=_amount(data["welfare"], "welfare"),
+            revenue=None if data["revenue"] is None else _amount(data["revenue"], "revenue"),
+            transmissions=_each(data["transmissions"], "transmissions", _transmission),
+            clients=_each(data["clients"], "clients", _client_result),
+            max_width=whole_number(data.get("max_width", DEFAULT_WIDTH), "max_width", 1, MAX_WIDTH),
+        )
+
+    def __repr__(self) -> str:
+        served = sum(client.served for client in self.clients)
+        return (
+            f"<Outcome of {self.code}/{self.rule}: {served:,} of {len(self.clients):,} served, "
+            f"{len(self.transmissions):,} sent, welfare {self.welfare}, revenue {self.revenue}>"
+        )
+
+    def _repr_html_(self) -> str:
+        # Notebooks look for this hook on the object; the model itself knows no HTML.
+        return str(import_module("bidcast.analysis.notebook").outcome_html(self))
+
+    @cached_property
+    def _by_id(self) -> dict[str, ClientResult]:
+        return {client.id: client for client in self.clients}
+
+    def _document(self, number: Callable[[Decimal], object]) -> dict[str, Any]:
+        return {
+            "code": self.code,
+            "rule": self.rule,
+            "field": self.field,
+            **({} if self.max_width == DEFAULT_WIDTH else {"max_width": self.max_width}),
+            "cost": number(self.cost),
+            "welfare": number(self.welfare),
+            "revenue": None if self.revenue is None else number(self.revenue),
+            "transmissions": [dict(sent) for sent in self.transmissions],
+            "clients": [
+                {
+                    "id": client.id,
+                    "served": client.served,
+                    "received": list(client.received),
+                    "payment": None if client.payment is None else number(client.payment),
+                }
+                for client in self.clients
+            ],
+        }
+
+
+def _complete(value: object, what: str, keys: tuple[str, ...], *optional: str) -> Mapping[str, Any]:
+    data = to_object(value, what, keys + optional)
+    for key in keys:
+        if key not in data:
+            raise InputError(f"the key {key!r} is missing from {what}")
+    return data
+
+
+def _each(values: object, key: str, read: Callable[[Any], Any]) -> tuple[Any, ...]:
+    if not isinstance(values, list | tuple):
+        raise InputError(f"{key!r} must be a list, not {quote(values)}")
+    results = []
+    for number, value in enumerate(values, 1):
+        try:
+            results.append(read(value))
+        except InputError as error:
+            raise InputError(f"entry {number} of {key!r}: {error}") from None
+    return tuple(results)
+
+
+def _amount(value: object, what: str) -> Decimal:
+    number = to_number(value, what)
+    if not -(10**30) < number < 10**30:
+        raise InputError(f"{what} is too large to be a sum of amounts")
+    return to_decimal(round_to_millionths(number))
+
+
+def _transmission(value: object) -> FrozenMap[int]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"a transmission must map chunks to coefficients, not {quote(value)}")
+    return FrozenMap(
+        (to_name(chunk, "a chunk"), whole_number(coefficient, "a coefficient", 0, 255))
+        for chunk, coefficient in value.items()
+    )
+
+
+def _client_result(value: object) -> ClientResult:
+    data = _complete(value, "the client", _CLIENT_KEYS)
+    if not isinstance(data["served"], bool):
+        raise InputError(f"'served' must be true or false, not {quote(data['served'])}")
+    return ClientResult(
+        to_name(data["id"], "id"),
+        data["served"],
+        _each(data["received"], "received", lambda chunk: to_name(chunk, "a chunk")),
+        None if data["payment"] is None else _amount(data["payment"], "payment"),
+    )

@@ -1,0 +1,1 @@
+"""Real bytes: XOR of chunks, and proofs of holding."""

@@ -1,0 +1,1 @@
+"""How work runs: compiled kernels, deadlines, progress and optional packages."""

@@ -1,0 +1,120 @@
+"""Deadlines, progress and Ctrl-C, also while native code runs."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from bidcast.model.errors import InputError, LimitError, quote
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Called with the stage's name, the steps done, and the steps in all if they are known.
+Progress = Callable[[str, int, int | None], None]
+
+# Places in ``Budget.signals``.
+STOP, DONE = 0, 1
+
+_POLL_SECONDS = 0.02
+
+
+class WorkClock:
+    """A clock that stands still while kernels compile: a first run gets its whole time limit."""
+
+    def __init__(self) -> None:
+        self._lost = 0.0
+        self._pauses = 0
+        self._paused_at = 0.0
+
+    def now(self) -> float:
+        return (self._paused_at if self._pauses else time.monotonic()) - self._lost
+
+    def pause(self) -> None:
+        if not self._pauses:
+            self._paused_at = time.monotonic()
+        self._pauses += 1
+
+    def resume(self) -> None:
+        if self._pauses == 1:
+            self._lost += time.monotonic() - self._paused_at
+        self._pauses -= 1
+
+
+CLOCK = WorkClock()
+
+
+class Budget:
+    """The time that one solve may take, and the channel on which it reports progress.
+
+    Python loops call ``check`` or ``advance``. Native code goes through ``run``; a kernel takes
+    ``signals``, returns early once ``stopped(signals)``, and counts its steps in ``signals[DONE]``.
+    """
+
+    def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
+        if time_limit is not None and not (
+            isinstance(time_limit, int | float)
+            and not isinstance(time_limit, bool)
+            and time_limit > 0
+        ):
+            raise InputError(f"the time limit must be above 0 seconds, not {quote(time_limit)}")
+        self.signals = np.zeros(2, np.int64)
+        self._limit = math.inf if time_limit is None else min(time_limit, 1e300)
+        self._deadline = CLOCK.now() + self._limit
+        self._progress = progress
+        self._stage = "starting"
+        self._total: int | None = None
+
+    def remaining(self) -> float:
+        """Seconds left; infinite without a limit."""
+        return self._deadline - CLOCK.now()
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        """Begin a stage, named by what it does: "pricing winners"."""
+        self._stage, self._total = name, total
+        self.signals[DONE] = 0
+        self.check()
+
+    def advance(self, steps: int = 1) -> None:
+        self.signals[DONE] += steps
+        self.check()
+
+    def check(self) -> None:
+        """Report progress, and raise ``LimitError`` if time is up or ``run`` was interrupted."""
+        if self.signals[STOP] or self.remaining() <= 0:
+            raise LimitError(f"the time limit of {self._limit:g} s ran out while {self._stage}")
+        if self._progress:
+            self._progress(self._stage, int(self.signals[DONE]), self._total)
+
+    def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Call ``work`` in a thread, while this one watches the clock and takes Ctrl-C.
+
+        ``work`` must release the GIL. What it returns after being stopped is never seen.
+        """
+        results: list[T] = []
+        errors: list[BaseException] = []
+        finished = threading.Event()
+
+        def attempt() -> None:
+            try:
+                results.append(work(*args, **kwargs))
+            except BaseException as error:
+                errors.append(error)
+            finally:
+                finished.set()
+
+        try:
+            threading.Thread(target=attempt, name="bidcast-solve", daemon=True).start()
+            while not finished.wait(_POLL_SECONDS):
+                self.check()
+        except BaseException:
+            self.signals[STOP] = 1
+            finished.wait(0.5)  # compilation cannot be stopped, so don't wait it out
+            raise
+        if errors:
+            raise errors.pop()
+        self.check()
+        return results.pop()

@@ -1,0 +1,100 @@
+"""Numba decorators and primitives. With ``NUMBA_DISABLE_JIT=1`` kernels run as plain Python."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event, types
+from numba.extending import intrinsic, overload
+
+from bidcast.model.arrays import Longs
+from bidcast.runtime.budget import CLOCK, STOP
+from bidcast.runtime.cache import cache_root, fingerprint
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls: on first use, cached on disk, without the GIL."""
+    root = cache_root()
+    previous = numba.config.CACHE_DIR
+    # Numba reads this setting once, as it decorates.
+    numba.config.CACHE_DIR = str(root / fingerprint(function.__module__)) if root else ""
+    try:
+        compile_ = numba.njit(cache=bool(root), nogil=True, no_cfunc_wrapper=True)
+        return cast(F, compile_(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inner(function: F) -> F:
+    """Compile a function that only kernels call. It may not allocate or return arrays.
+
+    In exchange its arrays are not reference counted, which would cost more than most calls do.
+    """
+    compile_ = numba.njit(
+        _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+    )
+    return cast(F, compile_(function))
+
+
+def stopped(signals: Longs) -> bool:
+    """Whether the budget has asked running kernels to return."""
+    return bool(signals[STOP])
+
+
+def lowest_bit(word: int) -> int:
+    """The place of the lowest set bit of a non-zero 64-bit word."""
+    return (int(word) & -int(word)).bit_length() - 1
+
+
+def _atomic_first(context: Any, array: Any) -> Any:
+    # A plain load could be hoisted out of the loop that is meant to notice it change.
+    def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = target.make_array(array)(target, builder, args[0]).data
+        return builder.load_atomic(data, "monotonic", 8)
+
+    return types.int64(array), generate
+
+
+def _count_zeros(context: Any, word: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], target.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), generate
+
+
+_native_first = intrinsic(_atomic_first)
+_native_zeros = intrinsic(_count_zeros)
+_LEAN = {"_nrt": False}
+overload(stopped, jit_options=_LEAN, strict=False)(
+    lambda signals: lambda signals: _native_first(signals) != 0
+)
+overload(lowest_bit, jit_options=_LEAN, strict=False)(lambda word: lambda word: _native_zeros(word))
+
+
+class _CompileWatcher(event.Listener):  # type: ignore[misc]
+    """Says once that we are compiling, and keeps that time out of time limits."""
+
+    announced = False
+
+    def on_start(self, happening: Any) -> None:
+        if self._ours(happening):
+            CLOCK.pause()
+            if not self.announced:
+                self.announced = True
+                logging.getLogger("bidcast").warning(
+                    "compiling the solver for this machine; later runs start at once"
+                )
+
+    def on_end(self, happening: Any) -> None:
+        if self._ours(happening):
+            CLOCK.resume()
+
+    @staticmethod
+    def _ours(happening: Any) -> bool:
+        return str(happening.data["dispatcher"].py_func.__module__).startswith("bidcast.")
+
+
+event.register("numba:compile", _CompileWatcher())

@@ -1,0 +1,46 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=3000)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference cases and public data, which is not part of the project."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        pytest.skip("../shared, with the reference cases and public data, is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def example():
+    return ROOT / "examples" / "round.json"
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run ``bidcast`` in a process of its own; the result has returncode, stdout and stderr."""
+
+    def run(*args, timeout=300, **options):
+        command = [sys.executable, "-m", "bidcast", *map(str, args)]
+        return subprocess.run(
+            command, capture_output=True, encoding="utf-8", timeout=timeout, **options
+        )
+
+    return run
