@@ -1,0 +1,5 @@
+"""``pairs``/``vcg`` on a unicast market without bundles: the paper's Algorithm 1."""
+
+from bidcast.rules.vcg.matching.rule import run
+
+__all__ = ["run"]
