@@ -1,0 +1,78 @@
+"""``load``: an instance from JSON or from a table."""
+
+import re
+from unicodedata import normalize
+
+import numpy as np
+
+from bidcast.formats.client_table import COLUMNS, read_clients
+from bidcast.formats.documents import check_structure, parse_json
+from bidcast.formats.plain_json import read_plain
+from bidcast.formats.sources import Source, TextFile, reading
+from bidcast.formats.tables import find_header
+from bidcast.model.amounts import UNIT, Amount, to_cost
+from bidcast.model.columns import Columns
+from bidcast.model.errors import InputError, quote
+from bidcast.model.instance import Instance, from_columns, to_columns
+
+_SURELY_JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+[\[\]{])')
+_PERHAPS_JSON = re.compile(r"\s*+(?:[\[{]|//|/\*)")
+_PADDING = re.compile(r"^[\s'\"]+|[\s'\"]+$|^0+(?=[0-9]+$)|(?<=[0-9])\.0$|[\u200b-\u200f\ufeff]")
+
+
+def load(source: Source, *, cost: Amount | None = None, encoding: str | None = None) -> Instance:
+    """Read an instance from a path, from an open file, or from standard input with ``"-"``.
+
+    The content decides between JSON and CSV, and either may be gzipped. ``cost`` replaces the
+    file's own. ``encoding`` is needed only for a legacy code page other than Windows-1252.
+
+    Raises ``InputError`` with the place and the cause, or ``LimitError`` past a size limit.
+
+    >>> import io
+    >>> load(io.StringIO("id;wants;has;bid\\na;x;y;0,7\\nb;y;x;0,6")).client("a").bids["x"]
+    Decimal('0.7')
+    """
+    given = None if cost is None else to_cost(cost)
+    with reading(source, encoding) as file:
+        columns, stated = _read(file, cost_given=given is not None)
+        _warn_of_lookalikes(file, columns)
+    return from_columns(columns, given or stated)
+
+
+def _read(file: TextFile, *, cost_given: bool) -> tuple[Columns, int]:
+    if not _SURELY_JSON.match(file.text):
+        if header := find_header(file, COLUMNS):
+            return read_clients(file, header, cost_given=cost_given), UNIT
+        if file.suffix != ".json" and not _PERHAPS_JSON.match(file.text):
+            raise InputError(
+                f"neither JSON nor a table: no header row names the columns {', '.join(COLUMNS)} "
+                "(for a graph or a link trace, use bidcast import)"
+            )
+    check_structure(file.text)
+    instance = read_plain(file.text)
+    if instance is None:
+        document = parse_json(file.text)
+        if isinstance(document, dict) and "transmissions" in document:
+            raise InputError("this is an outcome, where an instance was expected")
+        instance = Instance.from_dict(document)
+    return to_columns(instance)
+
+
+def _warn_of_lookalikes(file: TextFile, columns: Columns) -> None:
+    """A held chunk that nobody wants is ignored, which would hide a slip in its spelling."""
+    wanted = np.bincount(columns.wants.items, minlength=len(columns.chunks)) > 0
+    idle = [columns.chunks[place] for place in np.flatnonzero(~wanted).tolist()]
+    spellings = {_loosely(name): name for name in sorted(idle)}
+    for place in np.flatnonzero(wanted).tolist() if idle else ():
+        if held := spellings.get(_loosely(columns.chunks[place])):
+            file.warn(
+                f"the held chunk {quote(held)} is ignored, since nobody wants it; "
+                f"did you mean {quote(columns.chunks[place])}?"
+            )
+            return
+
+
+def _loosely(name: str) -> str:
+    if name.isascii() and name.isalnum() and name[0] != "0":
+        return name.lower()
+    return _PADDING.sub("", normalize("NFKC", name)).casefold()
