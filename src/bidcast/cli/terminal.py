@@ -4,21 +4,15 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from unicodedata import combining, east_asian_width
 
 from bidcast.model.errors import InputError
+from bidcast.model.text import printable as printable
+from bidcast.model.text import table as table
 
 _QUIET_SECONDS = 0.5
-
-
-def printable(text: str) -> str:
-    """Escape what a terminal would obey rather than show. Use it on every user's name."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def notice(message: str) -> None:
@@ -37,20 +31,6 @@ def write_json(text: str) -> None:
     """JSON on standard output, in UTF-8 whatever the locale."""
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode() + b"\n")
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]], align: str = "") -> str:
-    """Columns of escaped text. ``align`` has ``<`` or ``>`` for each; the default is left."""
-    cells = [[printable(str(cell)) for cell in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
-    lines = []
-    for row in cells:
-        padded = []
-        for cell, width, side in zip(row, widths, align.ljust(len(row), "<"), strict=True):
-            gap = " " * (width - _width(cell))
-            padded.append(gap + cell if side == ">" else cell + gap)
-        lines.append("  ".join(padded).rstrip())
-    return "\n".join(lines)
 
 
 def check_writable(path: Path) -> None:
@@ -123,9 +103,3 @@ def _start_bar(stack: ExitStack) -> Callable[[str, int, int | None], None]:
         bar.update(bar.task_ids[0], completed=done)
 
     return draw
-
-
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

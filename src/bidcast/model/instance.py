@@ -94,15 +94,14 @@ class Instance:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, which ``from_dict`` reads back."""
-        clients = []
+        clients: list[dict[str, object]] = []
         for client in self.clients:
             bids = {chunk: to_json_number(bid) for chunk, bid in client.bids.items()}
             if len(bids) == 1:
                 ((want, bid),) = bids.items()
-                row = {"id": client.id, "wants": want, "has": list(client.has), "bid": bid}
+                clients.append({"id": client.id, "wants": want, "has": [*client.has], "bid": bid})
             else:
-                row = {"id": client.id, "bids": bids, "has": list(client.has)}
-            clients.append(row)
+                clients.append({"id": client.id, "bids": bids, "has": [*client.has]})
         return {"cost": to_json_number(self.cost), "clients": clients}
 
     def to_json(self) -> str:

@@ -36,7 +36,17 @@ def inner(function: F) -> F:
     compile_ = numba.njit(
         _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
     )
-    return cast(F, compile_(function))
+    compiled = compile_(function)
+    if not numba.config.DISABLE_JIT:
+        # Numba would compile a copy for every integer constant and width that a caller passes.
+        resolve = compiled.get_call_template
+        compiled.get_call_template = lambda args, named: resolve(tuple(map(_widen, args)), named)
+    return cast(F, compiled)
+
+
+def _widen(kind: Any) -> Any:
+    kind = types.unliteral(kind)
+    return types.int64 if isinstance(kind, types.Integer) and kind.signed else kind
 
 
 def stopped(signals: Longs) -> bool:
@@ -52,7 +62,9 @@ def lowest_bit(word: int) -> int:
 def _atomic_first(context: Any, array: Any) -> Any:
     # A plain load could be hoisted out of the loop that is meant to notice it change.
     def generate(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = target.make_array(array)(target, builder, args[0]).data
+        data = args[0]
+        if isinstance(array, types.Array):
+            data = target.make_array(array)(target, builder, data).data
         return builder.load_atomic(data, "monotonic", 8)
 
     return types.int64(array), generate

@@ -1,0 +1,1 @@
+"""Exact search for the best open group, without listing the groups."""
