@@ -1,0 +1,1 @@
+"""Checking and understanding outcomes: verify, audit, explain, compare and reports."""

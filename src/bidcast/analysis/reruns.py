@@ -1,0 +1,100 @@
+"""Solving one auction again and again with one client's report changed, under one time limit."""
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+from bidcast.auction import solve
+from bidcast.model.amounts import MAX_AMOUNT, UNIT, round_to_millionths
+from bidcast.model.errors import InputError, LimitError, quote
+from bidcast.model.instance import Client, Instance, from_columns, to_columns
+from bidcast.model.market import Terms
+from bidcast.model.outcome import Outcome
+from bidcast.runtime.budget import Budget
+
+MAX_BID = MAX_AMOUNT * UNIT
+
+
+def require(value: object, kind: type, caller: str) -> None:
+    """Refuse an argument of the wrong type, such as a file name or swapped arguments."""
+    if not isinstance(value, kind):
+        raise InputError(f"{caller} needs an {kind.__name__} here, not {quote(value)}")
+
+
+def terms_of(outcome: Outcome) -> Terms:
+    """The options that gave this outcome."""
+    return Terms(outcome.code, outcome.rule, outcome.max_width, outcome.field)
+
+
+def bids_of(client: Client) -> dict[str, int]:
+    """A client's bids in millionths."""
+    return {chunk: round_to_millionths(bid) for chunk, bid in client.bids.items()}
+
+
+def value_of(client: Client, chunks: Iterable[str]) -> int:
+    """What a client bid for these chunks together, in millionths."""
+    return sum(round_to_millionths(client.bids[chunk]) for chunk in set(chunks))
+
+
+def run(instance: Instance, terms: Terms, budget: Budget, *, payments: bool) -> Outcome:
+    """``solve`` within what is left of ``budget``, and without repeating its warning."""
+    budget.check()
+    left = budget.remaining()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "client .* already holds")
+        try:
+            return solve(
+                instance,
+                terms.code,
+                terms.rule,
+                max_width=terms.max_width,
+                field=terms.field,
+                time_limit=None if math.isinf(left) else max(left, 1e-9),
+                payments=payments,
+                progress=lambda *_: budget.check(),
+            )
+        except LimitError:
+            budget.check()  # name the caller's limit rather than its remainder
+            raise
+
+
+class Reruns:
+    """One instance under one mechanism. Amounts are in millionths."""
+
+    def __init__(self, instance: Instance, terms: Terms, budget: Budget) -> None:
+        self.instance, self.terms, self.budget = instance, terms, budget
+        self._columns, self.cost = to_columns(instance)
+
+    def unchanged(self, *, payments: bool) -> Outcome:
+        return run(self.instance, self.terms, self.budget, payments=payments)
+
+    def bidding(
+        self, client: str, bids: Mapping[str, int], *, payments: bool = False, scale: int = 1
+    ) -> Outcome:
+        """The outcome with some of one client's bids replaced.
+
+        ``scale`` first multiplies every amount, so that ``bids`` can fall between two millionths.
+        """
+        columns, place = self._columns, self._places[client]
+        amounts = columns.bids * scale
+        for request in range(columns.wants.start[place], columns.wants.start[place + 1]):
+            chunk = columns.chunks[columns.wants.items[request]]
+            amounts[request] = bids.get(chunk, amounts[request])
+        changed = from_columns(columns._replace(bids=amounts), self.cost * scale)
+        return run(changed, self.terms, self.budget, payments=payments)
+
+    def finest_scale(self) -> int:
+        """The largest scale, up to 1,000, that keeps every amount in range."""
+        return max(1, min(1000, MAX_BID // int(self._columns.bids.max(initial=self.cost))))
+
+    def externality(self, outcome: Outcome, client: Client, chunks: Iterable[str]) -> int:
+        """The VCG formula: what the client's bids for ``chunks`` cost all the other bids."""
+        zeroed = dict.fromkeys(chunks, 0)
+        won = (chunk for chunk in outcome.client(client.id).received if chunk in zeroed)
+        others = round_to_millionths(outcome.welfare) - value_of(client, won)
+        return round_to_millionths(self.bidding(client.id, zeroed).welfare) - others
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {client: place for place, client in enumerate(self._columns.ids)}

@@ -1,0 +1,74 @@
+"""``bidcast audit``."""
+
+from typing import Annotated
+
+from typer import Exit, Option
+
+from bidcast.cli.options import Cost, Encoding, Field, File, Json, MaxWidth, Seed, TimeLimit
+from bidcast.cli.terminal import progress_bar, write_json
+
+
+def command(
+    file: File,
+    code: Annotated[
+        str | None,
+        Option(metavar="C", help="As in solve; default mixed, or cycles for the paper's rules."),
+    ] = None,
+    rule: Annotated[str | None, Option(metavar="R", help="As in solve; default greedy.")] = None,
+    payments: Annotated[
+        str,
+        Option(
+            metavar="P",
+            help="exact: ours. printed: the paper's, as printed. vcg: VCG prices on greedy coding.",
+        ),
+    ] = "exact",
+    max_width: MaxWidth = 8,
+    field: Field = 2,
+    decoding: Annotated[
+        str | None,
+        Option(metavar="D", help="general or instant; by default what the mechanism assumes."),
+    ] = None,
+    client: Annotated[
+        list[str] | None, Option(metavar="ID", help="Audit only this client; may be repeated.")
+    ] = None,
+    samples: Annotated[
+        int | None, Option(metavar="N", help="Most sets of holdings to try, over all clients.")
+    ] = None,
+    seed: Seed = 0,
+    cost: Cost = None,
+    encoding: Encoding = None,
+    time_limit: TimeLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Search for a profitable lie.
+
+    Takes FILE as the truth, and lets one client at a time try other bids, hide chunks and ride
+    free. Also tests the four conditions of the paper's Theorem 1. Exits with status 1 if it finds a
+    lie or a broken condition.
+    """
+    from bidcast.analysis.auditing import audit
+    from bidcast.formats.instances import load
+    from bidcast.model.frozen import json_text
+
+    instance = load(file, cost=cost, encoding=encoding)
+    with progress_bar() as progress:
+        result = audit(
+            instance,
+            code,
+            rule,
+            payments=payments,
+            max_width=max_width,
+            field=field,
+            decoding=decoding,
+            clients=client or None,
+            samples=samples,
+            seed=seed,
+            time_limit=time_limit,
+            progress=progress,
+        )
+    if as_json:
+        write_json(json_text(result.to_dict()))
+    else:
+        print(result)
+    if not result.ok:
+        raise Exit(1)

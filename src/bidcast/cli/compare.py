@@ -1,0 +1,46 @@
+"""``bidcast compare``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bidcast.cli.options import Cost, Encoding, Field, File, Json, MaxWidth
+from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.model.errors import LimitError
+
+
+def command(
+    file: File,
+    max_width: MaxWidth = 8,
+    field: Field = 2,
+    cost: Cost = None,
+    encoding: Encoding = None,
+    time_limit: Annotated[float, Option(metavar="S", help="Seconds for each mechanism.")] = 10,
+    no_payments: Annotated[bool, Option("--no-payments", help="Skip the prices.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run every mechanism on one instance.
+
+    Shows welfare, transmissions, clients served, revenue and time, and lists the mechanisms that
+    reached a limit or do not apply. Times leave out compilation.
+    """
+    from bidcast.analysis.comparison import compare
+    from bidcast.formats.instances import load
+    from bidcast.model.frozen import json_text
+
+    instance = load(file, cost=cost, encoding=encoding)
+    with progress_bar() as progress:
+        result = compare(
+            instance,
+            max_width=max_width,
+            field=field,
+            time_limit=time_limit,
+            payments=not no_payments,
+            progress=progress,
+        )
+    if as_json:
+        write_json(json_text(result.to_dict()))
+    else:
+        print(result)
+    if not any(entry.status == "done" for entry in result.mechanisms):
+        raise LimitError("no mechanism finished; raise --time-limit, or try --no-payments")

@@ -1,0 +1,46 @@
+"""``bidcast explain``."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from bidcast.cli.options import Code, Cost, Encoding, Field, File, Json, MaxWidth, Rule, TimeLimit
+from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.mechanisms import DEFAULT
+
+
+def command(
+    file: File,
+    client: Annotated[str, Argument(metavar="CLIENT", help="The client's id.")],
+    code: Code = DEFAULT.code,
+    rule: Rule = DEFAULT.rule,
+    max_width: MaxWidth = 8,
+    field: Field = 2,
+    cost: Cost = None,
+    encoding: Encoding = None,
+    time_limit: TimeLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Tell one client why it won or lost.
+
+    Shows how it decodes, which rival set its price, and the least bid that wins.
+    """
+    from bidcast.analysis.explanation import Explainer
+    from bidcast.analysis.reruns import run
+    from bidcast.formats.instances import load
+    from bidcast.model.frozen import json_text
+    from bidcast.model.market import Terms
+    from bidcast.runtime.budget import Budget
+
+    instance = load(file, cost=cost, encoding=encoding)
+    asker = instance.client(client)
+    with progress_bar() as progress:
+        budget = Budget(time_limit, progress)
+        budget.stage("rerunning the auction")
+        # Only one price is needed, which under vcg is far quicker than all of them.
+        outcome = run(instance, Terms(code, rule, max_width, field), budget, payments=rule != "vcg")
+        result = Explainer(instance, outcome, budget, "explain").explain(asker)
+    if as_json:
+        write_json(json_text(result.to_dict()))
+    else:
+        print(result)

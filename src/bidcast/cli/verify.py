@@ -1,0 +1,58 @@
+"""``bidcast verify``."""
+
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from bidcast.cli.options import Cost, Encoding, File, Json, Seed, TimeLimit
+from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.model.errors import InputError
+
+
+def command(
+    file: File,
+    outcome: Annotated[
+        str, Argument(metavar="OUTCOME.json", help="What solve --json wrote; - for standard input.")
+    ],
+    samples: Annotated[
+        int | None,
+        Option(metavar="N", help="Prices to test by rerunning; default all up to 100, else 25."),
+    ] = None,
+    every: Annotated[bool, Option("--all", help="Test every price by rerunning.")] = False,
+    seed: Seed = 0,
+    cost: Cost = None,
+    encoding: Encoding = None,
+    time_limit: TimeLimit = None,
+    as_json: Json = False,
+) -> None:
+    """Check a saved outcome against its instance.
+
+    Works out who can decode, recomputes the totals, and tests prices by rerunning the allocation
+    just above and below them. Lists each violation with its reason, and then exits with status 1.
+    """
+    from bidcast.analysis.verification import verify
+    from bidcast.formats.instances import load
+    from bidcast.formats.outcomes import load_outcome
+    from bidcast.model.frozen import json_text
+
+    if file == outcome == "-":
+        raise InputError("only one of FILE and OUTCOME.json can come from standard input")
+    if every and samples is not None:
+        raise InputError("give either --all or --samples, not both")
+    instance = load(file, cost=cost, encoding=encoding)
+    claimed = load_outcome(outcome)
+    with progress_bar() as progress:
+        result = verify(
+            instance,
+            claimed,
+            samples=len(instance) if every else samples,
+            seed=seed,
+            time_limit=time_limit,
+            progress=progress,
+        )
+    if as_json:
+        write_json(json_text(result.to_dict()))
+    else:
+        print(result)
+    if not result.ok:
+        raise Exit(1)
