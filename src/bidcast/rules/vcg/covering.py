@@ -1,0 +1,92 @@
+"""``vcg`` from cheapest covers: the transmissions, who decodes them, and the prices."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from bidcast.codes.decoding import Decoder
+from bidcast.codes.offers.demand import Part, split
+from bidcast.model.arrays import Flags
+from bidcast.model.errors import LimitError
+from bidcast.model.market import Award, Market, Terms
+from bidcast.rules.vcg.optimum import Optimiser
+from bidcast.rules.vcg.pool import Cover, cover_by
+from bidcast.runtime.budget import Budget
+
+Chunks = Sequence[int]
+
+
+def run(market: Market, terms: Terms, budget: Budget) -> Award:
+    parts = split(market)
+    budget.stage("proving the optimum", len(parts) if len(parts) > 1 else None)
+    solved = []
+    for part in parts:
+        optimiser = Optimiser(part.demand, terms, budget)
+        everyone = np.ones(len(part.requests), np.bool_)
+        cover = optimiser.cheapest(everyone, cover_by(part.demand, everyone, ()))
+        solved.append((part, cover, optimiser if terms.payments else None))
+        budget.advance()
+
+    xors = [xor for part, cover, _ in solved for xor in _xors(market, part, cover)]
+    served = _decoders(market, xors, instant=terms.code in ("pairs", "cliques"))
+    missed = np.minimum(market.bid, market.cost)[~served]
+    if market.cost * len(xors) + sum(missed.tolist()) != sum(
+        p.unit * c.price for p, c, _ in solved
+    ):
+        raise LimitError("the solver's optimum failed its check in integers")
+    transmissions = [dict.fromkeys(xor, 1) for xor in sorted(map(sorted, xors))]
+    if not terms.payments:
+        return Award(transmissions, served, None)
+
+    # Without a client, the others gain what its requests add to the price of the cover. What it
+    # gave up is in that sum, but cost them nothing.
+    prices = [0] * market.clients
+    winners = [np.unique(market.owner[p.requests[served[p.requests]]]).tolist() for p in parts]
+    budget.stage("pricing winners", sum(map(len, winners)))
+    while solved:
+        (part, cover, optimiser), clients = solved.pop(), winners.pop()
+        assert optimiser is not None
+        owner, bid, lost = market.owner[part.requests], part.demand.bid, ~served[part.requests]
+        for client in clients:
+            others = owner != client
+            floor = cover.price - int(bid[~others].sum())
+            without = optimiser.cheapest(others, cover_by(part.demand, others, cover.groups), floor)
+            given_up = int(bid[lost & ~others].sum())
+            prices[client] += part.unit * (cover.price - without.price - given_up)
+            budget.advance()
+    return Award(transmissions, served, prices)
+
+
+def _xors(market: Market, part: Part, cover: Cover) -> Iterator[Chunks]:
+    """Transmissions that serve all whom the cover's groups serve, and all who bid the cost."""
+    want = market.want[part.requests].tolist()
+    waiting = set(range(len(want)))
+    for members, sends in sorted(cover.groups, key=lambda group: -group.sends):
+        fresh = [member for member in members if member in waiting]
+        waiting.difference_update(members)
+        chunks = list(dict.fromkeys(want[member] for member in fresh))
+        if sends == 1:
+            yield chunks
+        elif market.unicast and len(fresh) < len(members):
+            yield from ([chunk] for chunk in chunks)  # no more than the broken cycle would take
+        else:
+            yield from pairwise(dict.fromkeys(want[member] for member in members))
+    for request in np.flatnonzero(part.demand.bid == part.demand.cost).tolist():
+        if request in waiting:
+            yield [want[request]]
+
+
+def _decoders(market: Market, xors: Sequence[Chunks], *, instant: bool) -> Flags:
+    """Which requests can be decoded, worked out from the transmissions alone."""
+    decoder = Decoder([dict.fromkeys(xor, 1) for xor in xors])
+    sent = {chunk for xor in xors for chunk in xor}
+    start, held = market.held.start.tolist(), market.held.items
+    served = np.zeros(len(market.want), np.bool_)
+    for request, (client, want) in enumerate(
+        zip(market.owner.tolist(), market.want.tolist(), strict=True)
+    ):
+        if want in sent:
+            has = set(held[start[client] : start[client + 1]].tolist())
+            served[request] = decoder.recipe(want, has, instant=instant) is not None
+    return served

@@ -1,0 +1,110 @@
+"""A covering LP held in HiGHS. Nothing that it returns is trusted: callers check it in integers."""
+
+import highspy
+import numpy as np
+from numpy.typing import NDArray
+
+from bidcast.model.arrays import Flags, Indices, Integers, Longs, Rows
+from bidcast.model.errors import LimitError
+from bidcast.runtime.budget import Budget
+
+Floats = NDArray[np.float64]
+
+# One transmission in the objective. HiGHS's tolerances are absolute, so this sets their meaning.
+_OBJECTIVE_COST = 1024.0
+# Counted in pivots, not seconds, so that a time limit cannot change which optimum is found.
+_PIVOTS_BETWEEN_CHECKS = 2_000
+
+_OPTIONS = {
+    "output_flag": False,
+    "solver": "simplex",
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_iteration_limit": _PIVOTS_BETWEEN_CHECKS,
+}
+_STATUS = highspy.HighsModelStatus
+
+
+class CoverLp:
+    """Minimise ``price @ x`` subject to ``A @ x >= need`` and ``x >= 0``."""
+
+    def __init__(self, rows: int, cost: int, budget: Budget) -> None:
+        self._highs = highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            _accepted(highs.setOptionValue(name, value))
+        self._factor = _OBJECTIVE_COST / cost
+        self._budget = budget
+        self._need = np.zeros(0, np.int64)
+        nothing = np.zeros(0, np.int32)
+        self.add_rows(Rows(np.zeros(rows + 1, np.int64), nothing), nothing, np.ones(rows, np.int64))
+
+    def add_columns(self, columns: Rows, price: Longs) -> None:
+        count, entries = len(price), len(columns.items)
+        bounds = np.zeros(count), np.full(count, np.inf)
+        matrix = columns.start[:-1].astype(np.int32), columns.items, np.ones(entries)
+        _accepted(self._highs.addCols(count, price * self._factor, *bounds, entries, *matrix))
+
+    def add_rows(self, rows: Rows, coefficients: Integers, need: Longs) -> None:
+        count, entries = len(need), len(rows.items)
+        bounds = need.astype(np.float64), np.full(count, np.inf)
+        matrix = rows.start[:-1].astype(np.int32), rows.items, coefficients.astype(np.float64)
+        _accepted(self._highs.addRows(count, *bounds, entries, *matrix))
+        self._need = np.concatenate((self._need, need))
+
+    def keep_rows(self, kept: Flags) -> None:
+        gone = np.flatnonzero(~kept).astype(np.int32)
+        _accepted(self._highs.deleteRows(len(gone), gone))
+        self._need = self._need[kept]
+
+    def set_need(self, need: Longs) -> None:
+        for row in np.flatnonzero(need != self._need).tolist():
+            _accepted(self._highs.changeRowBounds(row, float(need[row]), np.inf))
+        self._need = need
+
+    def allow(self, column: int, allowed: bool) -> None:
+        _accepted(self._highs.changeColBounds(column, 0.0, np.inf if allowed else 0.0))
+
+    def solve(self) -> tuple[Floats, Floats]:
+        """The optimal amount of each column, and each row's dual in the units of the prices."""
+        highs, restarted = self._highs, False
+        while True:
+            self._budget.check()
+            highs.run()
+            status = highs.getModelStatus()
+            if status == _STATUS.kOptimal:
+                solution = highs.getSolution()
+                return np.array(solution.col_value), np.array(solution.row_dual) / self._factor
+            if status != _STATUS.kIterationLimit:
+                # The LP is always feasible and bounded, so this is numerical trouble.
+                if restarted:
+                    raise LimitError(f"HiGHS gave up: {highs.modelStatusToString(status)}")
+                highs.clearSolver()
+                restarted = True
+
+    def basic(self) -> Indices:
+        """The variable at each place of the basis: a column, or ``-1 - row``."""
+        status, variables = self._highs.getBasicVariables()
+        _accepted(status)
+        return np.asarray(variables, np.int32)
+
+    def inverse_row(self, place: int) -> Floats:
+        status, row = self._highs.getBasisInverseRow(place)
+        _accepted(status)
+        return np.asarray(row, np.float64)
+
+    def duals_for(self, basic_prices: Floats) -> Floats:
+        """The duals that the present basis would have at these prices."""
+        status, duals = self._highs.getBasisTransposeSolve(basic_prices)
+        _accepted(status)
+        return np.asarray(duals, np.float64)
+
+    def save_basis(self) -> object:
+        return self._highs.getBasis()
+
+    def restore_basis(self, basis: object) -> None:
+        _accepted(self._highs.setBasis(basis))
+
+
+def _accepted(status: object) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise LimitError("HiGHS refused a step of the solve")
