@@ -39,8 +39,9 @@ def index_coding(
             raise InputError(f"the receiver {quote(receiver)} is in wants but not in holdings")
     builder = ColumnBuilder()
     for receiver, has in holdings.items():
+        listed = list(has) if isinstance(has, Mapping) else has  # as in a NetworkX adjacency
         try:
-            builder.add(receiver, [(wants.get(receiver, receiver), 1)], has)
+            builder.add(receiver, [(wants.get(receiver, receiver), 1)], listed)
         except InputError as error:
             raise InputError(f"receiver {quote(receiver)}: {error}") from None
     return from_columns(builder.finish(), UNIT)

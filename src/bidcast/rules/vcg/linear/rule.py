@@ -1,0 +1,104 @@
+"""Find each part's best code, see who can decode, and price them.
+
+The *waste* of a code is its cost plus the bids that it does not serve, so the least waste is the
+most welfare. A client pays the waste of the others under the chosen code, minus the least waste
+with all its own bids at 0. Both are sums over the parts.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from bidcast.codes.decoding import Decoder
+from bidcast.codes.linear import space_of
+from bidcast.model.arrays import Flags
+from bidcast.model.market import Award, Market, Terms
+from bidcast.rules.vcg.linear.part import LIMITS, Code, Part, split
+from bidcast.rules.vcg.linear.subsets import Subsets
+from bidcast.rules.vcg.linear.sweep import Sweep
+from bidcast.runtime.budget import Budget
+
+# With at most this many vectors in its space, a part is swept sooner than its subsets are listed.
+_FEW_VECTORS = 512
+
+
+def run(market: Market, terms: Terms, budget: Budget) -> Award:
+    """Send a scalar-linear code of the most welfare, and serve everyone who can decode it."""
+    transmissions: Code = []
+    prices = [0] * market.clients
+    for part in split(market, terms.field):
+        solver = _solver(part, terms.field, budget)
+        budget.stage("searching for the best linear code")
+        waste, code = solver.best()
+        code, lost = _completed(part, code, waste, terms.field)
+        transmissions += [{part.chunks[chunk]: k for chunk, k in sent.items()} for sent in code]
+        if terms.payments and code:
+            budget.stage("pricing winners")
+            stakes = _bids_by_owner(part)
+            others = {owner: waste - lost[owner] for owner in stakes - lost}
+            for owner, least in solver.best_without(others).items():
+                prices[owner] += others[owner] - least
+    served = _served(market, Decoder(transmissions, terms.field), budget)
+    return Award(transmissions, served, prices if terms.payments else None)
+
+
+class _Lone:
+    """A part of one chunk, which is sent if its bids cover the cost."""
+
+    def __init__(self, part: Part) -> None:
+        self._cost, self._bids = part.cost, _bids_by_owner(part)
+
+    def best(self) -> tuple[int, Code]:
+        total = self._bids.total()
+        return (self._cost, [{0: 1}]) if total >= self._cost else (total, [])
+
+    def best_without(self, known: Mapping[int, int]) -> dict[int, int]:
+        total = self._bids.total()
+        return {owner: min(self._cost, total - self._bids[owner]) for owner in known}
+
+
+def _solver(part: Part, field: int, budget: Budget) -> _Lone | Sweep | Subsets:
+    if len(part.chunks) == 1:
+        return _Lone(part)
+    if field ** len(part.chunks) <= _FEW_VECTORS or len(part.requests) > LIMITS[field].requests:
+        return Sweep(part, space_of(field), budget)
+    return Subsets(part, space_of(field), budget)
+
+
+def _bids_by_owner(part: Part) -> Counter[int]:
+    bids: Counter[int] = Counter()
+    for request in part.requests:
+        bids[request.owner] += request.bid
+    return bids
+
+
+def _completed(part: Part, code: Code, waste: int, field: int) -> tuple[Code, Counter[int]]:
+    """The code made to serve every bid at the cost, and each client's bids that it still loses.
+
+    Those bids tie with an uncoded chunk, so the waste stays as the search claimed. We check that.
+    """
+    decoder, chunks = Decoder(code, field), range(len(part.chunks))
+    lost: Counter[int] = Counter()
+    uncoded = []
+    for chunk, holds, bid, owner in part.requests:
+        if decoder.recipe(chunk, [held for held in chunks if holds >> held & 1]) is None:
+            if bid == part.cost:
+                uncoded.append({chunk: 1})
+            else:
+                lost[owner] += bid
+    code = code + uncoded
+    if len(code) * part.cost + lost.total() != waste:
+        raise RuntimeError("a linear code does not do what its search claimed; please report this")
+    return code, lost
+
+
+def _served(market: Market, decoder: Decoder[int], budget: Budget) -> Flags:
+    budget.stage("decoding", len(market.want))
+    served = np.zeros(len(market.want), np.bool_)
+    start, items = market.held
+    for request, (owner, want) in enumerate(zip(market.owner, market.want.tolist(), strict=True)):
+        has = set(items[start[owner] : start[owner + 1]].tolist())
+        served[request] = decoder.recipe(want, has) is not None
+        budget.advance()
+    return served

@@ -1,0 +1,125 @@
+"""The search over whom to serve, for parts with more chunks but few requests.
+
+Every set of requests, written as a bit mask, has a *floor*: no code that serves it is shorter. The
+set that looks best by its floor is tried. Either a code of that length exists, and is optimal, or
+the floors rise. Floors do not depend on bids, so every price reuses them.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bidcast.codes.linear import Space
+from bidcast.model.arrays import Longs
+from bidcast.rules.vcg.linear.part import Code, Part
+from bidcast.rules.vcg.linear.sweep import code_for
+from bidcast.runtime.budget import Budget
+from bidcast.runtime.compiled import kernel, lowest_bit
+
+
+class Subsets:
+    def __init__(self, part: Part, space: Space, budget: Budget) -> None:
+        self._part, self._space, self._budget = part, space, budget
+        self._helpers = [
+            sum(
+                1 << number
+                for number, other in enumerate(part.requests)
+                if number != own and (request.holds | 1 << request.chunk) >> other.chunk & 1
+            )
+            for own, request in enumerate(part.requests)
+        ]
+        self._chain = np.zeros(1 << len(part.requests), np.int8)
+        budget.run(_longest_chains, np.array(self._helpers, np.int64), self._chain)
+        self._floor = self._chain.copy()
+        self._codes: dict[int, Code] = {}
+
+    def best(self) -> tuple[int, Code]:
+        waste, served = self._least_waste(-1, self._part.cost * len(self._part.chunks) + 1)
+        return waste, self._codes[served]
+
+    def best_without(self, known: Mapping[int, int]) -> dict[int, int]:
+        return {owner: self._least_waste(owner, waste)[0] for owner, waste in known.items()}
+
+    def _least_waste(self, silent: int, known: int) -> tuple[int, int]:
+        """The least waste with one client's bids at 0, and whom to serve if it beats ``known``."""
+        cost, _, requests = self._part
+        # A request that bids the cost might as well be served, and one that bids 0 need not be.
+        bidding = [(1 << n, r.bid) for n, r in enumerate(requests) if r.owner != silent]
+        sets, lost = np.array([sum(bit for bit, _ in bidding)]), np.zeros(1, np.int64)
+        for bit, bid in bidding:
+            if bid < cost:
+                sets, lost = np.append(sets, sets ^ bit), np.append(lost, lost + bid)
+        while True:
+            waste = lost + self._floor[sets].astype(np.int64) * cost
+            hopeful = waste < known
+            if not hopeful.any():
+                return known, 0
+            served = int(sets[waste.argmin()])
+            if self._attain(served):
+                return int(waste.min()), served
+            sets, lost = sets[hopeful], lost[hopeful]
+
+    def _attain(self, served: int) -> bool:
+        """Find a code as short as the set's floor, or else raise that floor."""
+        floor = int(self._floor[served])
+        code: Code = []
+        for piece in self._pieces(served):
+            if piece not in self._codes:
+                rank = int(self._floor[piece])
+                requests = [self._part.requests[number] for number in self._chain_first(piece)]
+                found = code_for(requests, rank, self._space, self._budget)
+                if found is None:
+                    self._raise_floor(piece, rank + 1)
+                    return False
+                self._codes[piece] = found
+            code += self._codes[piece]
+        self._codes[served] = code
+        if len(code) > floor:
+            self._raise_floor(served, len(code))
+        return len(code) == floor
+
+    def _raise_floor(self, served: int, floor: int) -> None:
+        """Dropping a request saves at most one transmission, so other sets rise with this one."""
+        dropped = np.bitwise_count(served & ~np.arange(len(self._floor), dtype=np.int32))
+        np.maximum(self._floor, floor - dropped.astype(np.int8), out=self._floor)
+
+    def _pieces(self, served: int) -> Iterator[int]:
+        """The sets of requests that help one another in a circle; each needs a code of its own."""
+        reach = {number: self._helpers[number] & served | 1 << number for number in _bits(served)}
+        for middle in reach:
+            for number in reach:
+                if reach[number] >> middle & 1:
+                    reach[number] |= reach[middle]
+        for common in dict.fromkeys(reach.values()):
+            yield sum(1 << number for number in reach if reach[number] == common)
+
+    def _chain_first(self, served: int) -> list[int]:
+        """The requests, led by a longest chain: its columns must open a row each, in this order."""
+        chain = served
+        for number in _bits(served):
+            if self._chain[chain ^ 1 << number] == self._chain[served]:
+                chain ^= 1 << number
+        order = _bits(served ^ chain)
+        while chain:
+            last = next(number for number in _bits(chain) if not self._helpers[number] & chain)
+            order.insert(0, last)
+            chain ^= 1 << last
+        return order
+
+
+def _bits(mask: int) -> list[int]:
+    return [number for number in range(mask.bit_length()) if mask >> number & 1]
+
+
+@kernel
+def _longest_chains(helpers: Longs, chain: NDArray[np.int8]) -> None:
+    """For each set, the most requests that can be lined up with none helped by an earlier one."""
+    for served in range(1, len(chain)):
+        rest, longest = served, 0
+        while rest:
+            number = lowest_bit(rest)
+            rest &= rest - 1
+            unhelped = helpers[number] & served == 0
+            longest = max(longest, chain[served ^ 1 << number] + unhelped)
+        chain[served] = longest
