@@ -14,7 +14,7 @@ from bidcast.model.errors import InputError, LimitError, quote, whole_number
 from bidcast.model.frozen import FrozenMap
 from bidcast.model.instance import Instance, to_columns
 from bidcast.model.limits import MAX_WIDTH
-from bidcast.model.market import Award, Origins, Terms, open_market
+from bidcast.model.market import Award, Origins, Terms, held_requests, open_market
 from bidcast.model.outcome import DEFAULT_WIDTH, ClientResult, Outcome
 from bidcast.runtime.budget import Budget, Progress
 
@@ -47,23 +47,31 @@ def solve(
         raise InputError(
             f"solve needs an Instance, from load or Instance.from_dict, not {quote(instance)}"
         )
-    budget = Budget(time_limit, progress)
-    row = mechanisms.find(code, rule, unicast=instance.unicast, bundles=instance.has_bundles)
     terms = check_terms(code, rule, max_width, field, payments)
+    outcome = run_auction(instance, terms, Budget(time_limit, progress))
+    if warning := held_want_warning(instance):
+        warnings.warn(warning, stacklevel=2)
+    return outcome
+
+
+def run_auction(instance: Instance, terms: Terms, budget: Budget) -> Outcome:
+    """``solve`` for callers that have checked terms and a budget of their own."""
+    row = mechanisms.find(
+        terms.code, terms.rule, unicast=instance.unicast, bundles=instance.has_bundles
+    )
     market, origins = open_market(instance)
-    if origins.already_held.any():
-        warnings.warn(_already_held(instance, origins), stacklevel=2)
-    award = Award([], np.zeros(0, np.bool_), [] if payments else None)
+    award = Award([], np.zeros(0, np.bool_), [] if terms.payments else None)
     if market.clients:
         try:
             award = import_module(f"bidcast.rules.{row.module}").run(market, terms, budget)
         except LimitError as error:
             raise LimitError(f"{error}; {_way_out(row, instance)}") from None
-    return settle(instance, terms, origins, award)
+    return _settle(instance, terms, origins, award)
 
 
 def check_terms(code: str, rule: str, max_width: int, field: int, payments: bool) -> Terms:
-    """Check the options that go with a code."""
+    """Check a mechanism's name and options, whatever the instance."""
+    mechanisms.check_names(code, rule)
     max_width = whole_number(max_width, "max_width", 1, MAX_WIDTH)
     if field not in FIELDS:
         raise InputError(f"field must be one of {', '.join(map(str, FIELDS))}, not {quote(field)}")
@@ -74,7 +82,7 @@ def check_terms(code: str, rule: str, max_width: int, field: int, payments: bool
     return Terms(code, rule, max_width, int(field), bool(payments))
 
 
-def settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> Outcome:
+def _settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> Outcome:
     """Turn a rule's award into an outcome."""
     columns, cost = to_columns(instance)
     granted = origins.already_held.copy()
@@ -109,9 +117,12 @@ def settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> 
     )
 
 
-def _already_held(instance: Instance, origins: Origins) -> str:
+def held_want_warning(instance: Instance) -> str | None:
+    """What to tell the user if some client holds a chunk that it wants."""
     columns, _ = to_columns(instance)
-    places = np.flatnonzero(origins.already_held)
+    places = np.flatnonzero(held_requests(instance))
+    if not len(places):
+        return None
     client = columns.ids[row_numbers(columns.wants)[places[0]]]
     chunk = columns.chunks[columns.wants.items[places[0]]]
     more = f" (and {len(places) - 1:,} more like it)" if len(places) > 1 else ""

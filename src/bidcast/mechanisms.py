@@ -43,12 +43,16 @@ CODES = tuple(dict.fromkeys(row.code for row in MECHANISMS))
 RULES = tuple(dict.fromkeys(row.rule for row in MECHANISMS))
 
 
-def find(code: str, rule: str, *, unicast: bool = True, bundles: bool = False) -> Mechanism:
-    """The row for this code and rule, or an error that names one which applies."""
+def check_names(code: str, rule: str) -> None:
     if code not in CODES:
         raise InputError(f"unknown code {quote(code)}; {suggest(code, CODES)}")
     if rule not in RULES:
         raise InputError(f"unknown rule {quote(rule)}; {suggest(rule, RULES)}")
+
+
+def find(code: str, rule: str, *, unicast: bool = True, bundles: bool = False) -> Mechanism:
+    """The row for this code and rule, or an error that names one which applies."""
+    check_names(code, rule)
     row = next((row for row in MECHANISMS if (row.code, row.rule) == (code, rule)), None)
     if row is None:
         cause = f"there is no mechanism {code}/{rule}"

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 import warnings
 from importlib import import_module
 from typing import Annotated
@@ -18,6 +19,8 @@ COMMANDS = (
     *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
     *("serve", "fetch", "ledger", "credentials", "demo"),
 )
+
+_PIPE_CLOSED = 141  # what a shell reports for SIGPIPE
 
 
 def _show_version(asked: bool) -> None:
@@ -62,8 +65,8 @@ def main() -> None:
     logging.getLogger("bidcast").addHandler(NoticeHandler())
     warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
     status = _run()
-    if status == 130:
-        # A thread may still be compiling, and would crash an orderly shutdown.
+    if isinstance(status, int) and any(t.name == "bidcast-solve" for t in threading.enumerate()):
+        # Abandoned work that is still compiling or reading would crash an orderly shutdown.
         sys.stderr.flush()
         os._exit(status)
     sys.exit(status)
@@ -76,7 +79,8 @@ def _run() -> int | str | None:
         finally:
             sys.stdout.flush()
     except SystemExit as ending:
-        return ending.code
+        # Typer itself turns a closed pipe into status 1, which here means a failed check.
+        return _PIPE_CLOSED if isinstance(ending.__context__, BrokenPipeError) else ending.code
     except InputError as error:
         notice(f"error: {error}")
         return 2
@@ -88,6 +92,11 @@ def _run() -> int | str | None:
         return 3
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
+    except OSError as error:
+        # What is still buffered would fail again as Python exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return _PIPE_CLOSED
+        notice(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
+        return 1
     return 0

@@ -14,6 +14,7 @@ Amount = int | float | str | Decimal | Fraction
 
 # Our own context: the caller's may have any precision or traps.
 _CONTEXT = Context(prec=60, rounding=ROUND_HALF_EVEN)
+_UNIT = Decimal(UNIT)
 _MILLIONTH = Decimal("0.000001")
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
@@ -88,8 +89,8 @@ def format_amount(millionths: int) -> str:
 
 
 def to_decimal(millionths: int) -> Decimal:
-    """Give whole millionths their public form."""
-    return Decimal(format_amount(millionths))
+    """Give whole millionths their public form, which prints with no trailing zeros."""
+    return _CONTEXT.divide(millionths, _UNIT)
 
 
 def to_json_number(amount: Decimal) -> int | float:

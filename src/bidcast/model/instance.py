@@ -6,6 +6,8 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from bidcast.model.amounts import Amount, to_cost, to_decimal, to_json_number
 from bidcast.model.columns import ColumnBuilder, Columns, bid_pairs
 from bidcast.model.errors import InputError, quote
@@ -75,7 +77,7 @@ class Instance:
     def unicast(self) -> bool:
         """Whether no two clients want the same chunk."""
         wants = self._columns.wants.items
-        return len(set(wants.tolist())) == len(wants)
+        return bool(np.bincount(wants).max(initial=0) <= 1)
 
     @property
     def has_bundles(self) -> bool:

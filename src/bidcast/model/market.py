@@ -82,14 +82,7 @@ def open_market(instance: Instance) -> tuple[Market, Origins]:
     columns, cost = to_columns(instance)
     asker, wanted = row_numbers(columns.wants), columns.wants.items
     holder, held = row_numbers(columns.held), columns.held.items
-    if instance.has_bundles:
-        already_held = np.isin(
-            asker.astype(np.int64) << 32 | wanted, holder.astype(np.int64) << 32 | held
-        )
-    else:
-        already_held = np.zeros(len(wanted), np.bool_)
-        already_held[holder[wanted[holder] == held]] = True
-
+    already_held = held_requests(instance)
     requests = np.flatnonzero(~already_held)
     clients, client_number = _by_name(asker[requests], columns.ids)
     chunks, chunk_number = _by_name(wanted[requests], columns.chunks)
@@ -106,6 +99,18 @@ def open_market(instance: Instance) -> tuple[Market, Origins]:
         sorted_rows(holder[kept], held[kept], len(clients)),
     )
     return market, Origins(clients, chunks, requests[order], already_held)
+
+
+def held_requests(instance: Instance) -> Flags:
+    """For each request in the instance's columns, whether its client holds the chunk."""
+    columns, _ = to_columns(instance)
+    wanted, holder, held = columns.wants.items, row_numbers(columns.held), columns.held.items
+    if instance.has_bundles:
+        asked = row_numbers(columns.wants).astype(np.int64) << 32 | wanted
+        return np.isin(asked, holder.astype(np.int64) << 32 | held)
+    flags = np.zeros(len(wanted), np.bool_)
+    flags[holder[wanted[holder] == held]] = True
+    return flags
 
 
 def _by_name(used: Indices, names: Sequence[str]) -> tuple[Indices, Indices]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event, types
+from numba.core import compiler, event, types
 from numba.extending import intrinsic, overload
 
 from bidcast.model.arrays import Longs
@@ -34,7 +34,11 @@ def inner(function: F) -> F:
     In exchange its arrays are not reference counted, which would cost more than most calls do.
     """
     compile_ = numba.njit(
-        _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        error_model="numpy",
+        pipeline_class=_OptimiseOnce,
     )
     compiled = compile_(function)
     if not numba.config.DISABLE_JIT:
@@ -42,6 +46,18 @@ def inner(function: F) -> F:
         resolve = compiled.get_call_template
         compiled.get_call_template = lambda args, named: resolve(tuple(map(_widen, args)), named)
     return cast(F, compiled)
+
+
+class _OptimiseOnce(compiler.Compiler):  # type: ignore[misc]
+    """Leaves optimising to the kernel at the top, instead of redoing it at each level of calls.
+
+    If Numba renames the method, compiling takes half as long again and nothing else changes.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        self.state.library._optimize_final_module = lambda: None
+        return super().compile_extra(function)
 
 
 def _widen(kind: Any) -> Any:

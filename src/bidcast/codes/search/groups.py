@@ -11,7 +11,7 @@ from bidcast.runtime.compiled import inner
 # Places in ``Groups.tally``.
 USED, LIMIT, SERIAL, OVERFLOW = range(4)
 
-NO_RANK = 1 << 40
+NO_RANK = 1 << 30
 
 
 class Groups(NamedTuple):

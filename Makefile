@@ -1,0 +1,46 @@
+# The first of these that is Python 3.11 or later; override with `make PYTHON=...`.
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint bench install clean
+
+demo: $(VENV)/installed
+	$(BIN)/bidcast demo
+	@echo
+	$(BIN)/bidcast solve examples/round.json
+	@echo
+	$(BIN)/python examples/round_trip.py
+
+test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Choose some with `make bench BENCH="greedy payload"`.
+BENCH ?= greedy scale startup payload matching exact linear broadcast
+bench: $(VENV)/installed-dev
+	@for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+install: $(VENV)/installed
+
+clean:
+	rm -rf $(VENV) dist
+
+$(BIN)/python:
+	@test -n "$(PYTHON)" || { echo "bidcast needs Python 3.11 or later" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ $(VENV)/installed

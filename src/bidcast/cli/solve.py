@@ -1,0 +1,62 @@
+"""``bidcast solve``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bidcast.cli import options
+from bidcast.cli.terminal import check_writable, notice, progress_bar, write_file, write_json
+from bidcast.mechanisms import DEFAULT
+from bidcast.model.errors import InputError
+
+
+def command(
+    file: options.File,
+    code: options.Code = DEFAULT.code,
+    rule: options.Rule = DEFAULT.rule,
+    max_width: options.MaxWidth = 8,
+    field: options.Field = 2,
+    cost: options.Cost = None,
+    encoding: options.Encoding = None,
+    time_limit: options.TimeLimit = None,
+    no_payments: Annotated[bool, Option("--no-payments", help="Skip the prices.")] = False,
+    json: options.Json = False,
+    csv: Annotated[bool, Option("--csv", help="Print CSV, one row for each client.")] = False,
+    report: Annotated[
+        Path | None, Option(metavar="OUT.html", help="Also write a page that explains the outcome.")
+    ] = None,
+) -> None:
+    """Run the auction: who is served, by which transmissions, at what price."""
+    from bidcast.auction import check_terms, held_want_warning, run_auction
+    from bidcast.formats.instances import load
+    from bidcast.runtime.budget import Budget
+
+    terms = check_terms(code, rule, max_width, field, not no_payments)
+    if json and csv:
+        raise InputError("give either --json or --csv, not both")
+    if report:
+        check_writable(report)
+        if report.exists() and Path(file).exists() and report.samefile(file):
+            raise InputError(f"{report}: the report would overwrite the instance")
+    with progress_bar() as progress:
+        budget = Budget(time_limit, progress)
+        budget.stage("reading the instance")
+        instance = budget.run(load, file, cost=cost, encoding=encoding)
+        outcome = run_auction(instance, terms, budget)
+        if report:
+            from bidcast.analysis import reporting
+
+            write_file(report, reporting.report(instance, outcome, source=file, progress=progress))
+    if warning := held_want_warning(instance):
+        notice(f"warning: {warning}")
+    if json:
+        write_json(outcome.to_json())
+    elif csv:
+        from bidcast.formats.outcomes import outcome_csv
+
+        write_json(outcome_csv(outcome).removesuffix("\n"))
+    else:
+        from bidcast.analysis.summary import summary
+
+        print(summary(instance, outcome))

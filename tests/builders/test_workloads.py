@@ -1,0 +1,58 @@
+import math
+
+import numpy as np
+import pytest
+
+import bidcast
+from bidcast.builders.workloads import WORKLOADS, _in_range
+
+
+@pytest.mark.parametrize("workload", WORKLOADS)
+def test_a_seed_fixes_the_instance_and_bids_leave_holdings_alone(workload):
+    instance = bidcast.generate(workload, 40, seed=1)
+    assert instance == bidcast.generate(workload, 40, seed=1) != bidcast.generate(workload, 40)
+    tied = bidcast.generate(workload, 40, seed=1, bid=1)
+    for number, (client, same) in enumerate(zip(instance.clients, tied.clients, strict=True), 1):
+        assert 0 < client.bids[f"d{number}"] < 1 == same.bids[f"d{number}"]
+        assert f"d{number}" not in client.has
+        assert client.has == same.has
+
+
+@pytest.mark.parametrize(("clients", "held"), [(7, 6), (200, 3), (100, 70), (5, 0)])
+def test_paper_holds_exactly_so_many(clients, held):
+    assert {len(c.has) for c in bidcast.generate("paper", clients, held=held).clients} == {held}
+
+
+def test_paper_chooses_uniformly():
+    picks = [bidcast.generate("paper", 5, held=2, seed=s).clients[2].has for s in range(1200)]
+    counts = [picks.count(pair) for pair in set(picks)]
+    assert len(counts) == 6
+    assert 150 < min(counts) <= max(counts) < 250
+
+
+@pytest.mark.parametrize(("workload", "chance"), [("dense", 0.3), ("crowded", 0.9)])
+def test_holdings_have_the_stated_probability(workload, chance):
+    held = sum(len(client.has) for client in bidcast.generate(workload, 200).clients)
+    assert held / (200 * 199) == pytest.approx(chance, abs=0.01)
+
+
+@pytest.mark.parametrize("count", [1, 5, 30, 400])
+def test_the_radio_grid_finds_exactly_the_pairs_in_range(count):
+    x, y = points = np.random.default_rng(count).random((2, count))
+
+    class AlwaysHears:
+        def random(self, shape):
+            return points if shape == (2, count) else np.zeros(shape)
+
+    close = np.hypot(x[:, None] - x, y[:, None] - y) <= math.sqrt(24 / (math.pi * count))
+    expected = [(a, b) for a, b in np.argwhere(close).tolist() if a != b]
+    assert sorted(zip(*_in_range(AlwaysHears(), count), strict=True)) == expected
+
+
+def test_impossible_requests_are_refused():
+    with pytest.raises(bidcast.InputError, match="did you mean 'radio'"):
+        bidcast.generate("raido", 5)
+    with pytest.raises(bidcast.InputError, match="from 0 to 4"):
+        bidcast.generate("paper", 5, held=5)
+    with pytest.raises(bidcast.LimitError, match="held chunks"):
+        bidcast.generate("dense", 1_000_000)

@@ -1,0 +1,81 @@
+"""Every example in the manual and in a docstring runs, and prints what it shows."""
+
+import doctest
+import os
+import re
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SOURCES = [
+    path for path in sorted((ROOT / "src").rglob("*.py")) if ">>>" in path.read_text("utf-8")
+]
+
+
+def run_console(block):
+    """Run each ``$`` line in a shell. The lines below it must appear in its output, in order."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for session in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
+        command, *shown = session.replace("\\\n", "").splitlines()
+        done = subprocess.run(
+            command,
+            shell=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            env=os.environ | {"PATH": path},
+            timeout=300,
+        )
+        status = re.search(r"# exit (\d+)$", command)
+        assert done.returncode == (int(status[1]) if status else 0), (command, done.stdout)
+        rest = " ".join(done.stdout.split())
+        for piece in (piece for line in shown for piece in line.split("...")):
+            piece = " ".join(piece.split())
+            assert piece in rest, (command, done.stdout)
+            rest = rest[rest.index(piece) + len(piece) :]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for language, block in BLOCK.findall(page.read_text("utf-8")):
+        if language == "console":
+            run_console(block)
+        elif block.startswith(">>>"):
+            example = doctest.DocTestParser().get_doctest(block, namespace, page.name, None, 0)
+            runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+            assert not runner.run(example, clear_globs=False).failed
+            namespace = example.globs
+        else:
+            exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT / "src")))
+def test_the_examples_of_a_module_run(path):
+    name = ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
+    result = doctest.testmod(import_module(name.removesuffix(".__init__")))
+    assert result.attempted
+    assert not result.failed
+
+
+def test_links_between_pages_lead_somewhere():
+    links = [
+        (page, target)
+        for page in PAGES
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    ]
+    assert links
+    assert [
+        (page.name, target) for page, target in links if not (page.parent / target).exists()
+    ] == []
