@@ -8,7 +8,7 @@ from typing import Any
 
 from bidcast.analysis import narration
 from bidcast.analysis.grouping import Grouping
-from bidcast.analysis.margins import Margin, bundle_margin, find_margin
+from bidcast.analysis.margins import Margin, bundle_rivals, find_margin
 from bidcast.analysis.reruns import Reruns, require, terms_of
 from bidcast.analysis.verification.consistency import check_fit
 from bidcast.analysis.words import Result, plain
@@ -96,10 +96,11 @@ class Explainer:
         margins = {want: self._margin(client, want, price) for want in client.bids}
         if len(margins) == 1:
             (margin,) = margins.values()
+            rivals = margin.rivals if price or not served else ()
             reasons = narration.single(client, outcome, margin, price)
         else:
-            margin = bundle_margin(self.reruns, outcome, client)
-            reasons = narration.bundle(client, outcome, margin.rivals, margins, price)
+            rivals = bundle_rivals(self.reruns, outcome, client) if price else ()
+            reasons = narration.bundle(client, outcome, rivals, margins, price)
         outline = narration.outline(client, outcome, self.grouping, to_decimal(price))
         return Explanation(
             mechanism=f"{outcome.code}/{outcome.rule}",
@@ -110,7 +111,7 @@ class Explainer:
             price=to_decimal(price),
             winning_bids=FrozenMap({want: to_decimal(m.bid) for want, m in margins.items()}),
             partners=narration.partners(client, self.grouping),
-            rivals=margin.rivals,
+            rivals=rivals,
             decoding=narration.decodings(client, outcome, self.grouping),
             sentences=(*outline, *reasons),
         )

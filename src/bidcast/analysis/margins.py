@@ -44,21 +44,25 @@ def find_margin(reruns: Reruns, client: Client, want: str, threshold: int) -> Ma
     if above.rule == "cost-share":  # a share depends on the group alone
         return Margin(bid, partners)
     groups = Grouping(reruns.instance, below).group_of
-    if not partners and (taken := _taken(reruns.instance, client, want, groups)):
-        return Margin(bid, rivals=tuple(_gainers(above, below, client)), taken=taken)
+    if not partners:
+        return Margin(bid, taken=_taken(reruns.instance, client, want, groups))
+    # Only a group that takes a partner competes; other changes are knock-on effects or ties.
     touched = dict.fromkeys(groups[request] for request in own.requests if request in groups)
     instead = [group for group in touched if len(group.members) > 1]
     if instead and above.rule != "vcg":  # the first to be picked is the one to beat
         instead = [max(instead, key=lambda group: _score(group, reruns))]
     takers = [member for group in instead for member in group.members if member not in own.members]
-    rivals = takers if instead else _gainers(above, below, client)
-    return Margin(bid, partners, tuple(instead), tuple(dict.fromkeys(rivals)))
+    return Margin(bid, partners, tuple(instead), tuple(dict.fromkeys(takers)))
 
 
-def bundle_margin(reruns: Reruns, outcome: Outcome, client: Client) -> Margin:
+def bundle_rivals(reruns: Reruns, outcome: Outcome, client: Client) -> tuple[str, ...]:
     """A bundle is priced as a whole, so its rivals are those who gain when all its bids are 0."""
     without = reruns.bidding(client.id, dict.fromkeys(client.bids, 0))
-    return Margin(0, rivals=tuple(_gainers(outcome, without, client)))
+    return tuple(
+        id
+        for id, _, received, _ in without.clients
+        if id != client.id and set(received) - set(outcome.client(id).received)
+    )
 
 
 def _taken(
@@ -71,14 +75,6 @@ def _taken(
         for chunk in other.bids
         if chunk in held and want in other.has and (other.id, chunk) in groups
     )
-
-
-def _gainers(before: Outcome, after: Outcome, client: Client) -> list[str]:
-    return [
-        result.id
-        for result in after.clients
-        if result.id != client.id and set(result.received) - set(before.client(result.id).received)
-    ]
 
 
 def _score(group: Group, reruns: Reruns) -> Fraction:

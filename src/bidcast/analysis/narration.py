@@ -113,10 +113,6 @@ def _cause(outcome: Outcome, margin: Margin, noun: str) -> str:
         groups += "; and others" * (len(margin.instead) > 4)
         who = listing(margin.rivals) if margin.rivals else "Its own partners"
         return f"{who} set that {noun}: with any lower bid, {groups} are served together instead."
-    if margin.rivals:
-        verb = "is" if len(margin.rivals) == 1 else "are"
-        who = listing(margin.rivals)
-        return f"{who} set that {noun}, and {verb} served in its place with any lower bid."
     if not margin.partners:
         return (
             f"No rival set that {noun}: no group takes it for less, "
@@ -145,7 +141,7 @@ def bundle(
             f"{format_amount(others + price)} with its bids at 0, against "
             f"{format_amount(others)} now."
         )
-        if price and rivals:
+        if rivals:
             yield f"{listing(rivals)} set that price, and would receive more without its bids."
         elif price:
             yield "No rival set that price: it is the cost that the others' bids leave uncovered."

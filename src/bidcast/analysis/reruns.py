@@ -1,11 +1,9 @@
 """Solving one auction again and again with one client's report changed, under one time limit."""
 
-import math
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-from bidcast.auction import solve
+from bidcast.auction import run_auction
 from bidcast.model.amounts import MAX_AMOUNT, UNIT, round_to_millionths
 from bidcast.model.errors import InputError, LimitError, quote
 from bidcast.model.instance import Client, Instance, from_columns, to_columns
@@ -38,25 +36,14 @@ def value_of(client: Client, chunks: Iterable[str]) -> int:
 
 
 def run(instance: Instance, terms: Terms, budget: Budget, *, payments: bool) -> Outcome:
-    """``solve`` within what is left of ``budget``, and without repeating its warning."""
+    """One solve within what is left of ``budget``, whose stage and count it leaves alone."""
     budget.check()
-    left = budget.remaining()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "client .* already holds")
-        try:
-            return solve(
-                instance,
-                terms.code,
-                terms.rule,
-                max_width=terms.max_width,
-                field=terms.field,
-                time_limit=None if math.isinf(left) else max(left, 1e-9),
-                payments=payments,
-                progress=lambda *_: budget.check(),
-            )
-        except LimitError:
-            budget.check()  # name the caller's limit rather than its remainder
-            raise
+    share = Budget(max(budget.remaining(), 1e-9), lambda *_: budget.check())
+    try:
+        return run_auction(instance, terms._replace(payments=payments), share)
+    except LimitError:
+        budget.check()  # name the caller's limit rather than its remainder
+        raise
 
 
 class Reruns:

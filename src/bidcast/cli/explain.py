@@ -27,18 +27,19 @@ def command(
     """
     from bidcast.analysis.explanation import Explainer
     from bidcast.analysis.reruns import run
+    from bidcast.auction import check_terms
     from bidcast.formats.instances import load
     from bidcast.model.frozen import json_text
-    from bidcast.model.market import Terms
     from bidcast.runtime.budget import Budget
 
+    # Only one price is needed, which under vcg is far quicker than all of them.
+    terms = check_terms(code, rule, max_width, field, payments=rule != "vcg")
     instance = load(file, cost=cost, encoding=encoding)
     asker = instance.client(client)
     with progress_bar() as progress:
         budget = Budget(time_limit, progress)
         budget.stage("rerunning the auction")
-        # Only one price is needed, which under vcg is far quicker than all of them.
-        outcome = run(instance, Terms(code, rule, max_width, field), budget, payments=rule != "vcg")
+        outcome = run(instance, terms, budget, payments=terms.payments)
         result = Explainer(instance, outcome, budget, "explain").explain(asker)
     if as_json:
         write_json(json_text(result.to_dict()))
