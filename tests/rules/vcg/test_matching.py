@@ -6,17 +6,14 @@ from hypothesis import strategies as st
 from support.matching import SlowPairs
 
 from bidcast import Client, Instance, LimitError, generate
-from bidcast.auction import settle
+from bidcast.auction import run_auction
 from bidcast.model.amounts import to_decimal
-from bidcast.model.market import Terms, open_market
-from bidcast.rules.vcg import matching
+from bidcast.model.market import Terms
 from bidcast.runtime.budget import DONE, STOP, Budget
 
 
 def solve(instance, payments=True, budget=None):
-    terms = Terms("pairs", "vcg", payments=payments)
-    market, origins = open_market(instance)
-    return settle(instance, terms, origins, matching.run(market, terms, budget or Budget()))
+    return run_auction(instance, Terms("pairs", "vcg", payments=payments), budget or Budget())
 
 
 def from_graph(bids, edges, cost):
