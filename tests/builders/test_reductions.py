@@ -62,6 +62,14 @@ def test_with_bids_at_the_cost_welfare_gives_the_smallest_vertex_cover(edges):
     assert outcome.welfare == 2 * len(edges) - len(cover)
 
 
+@pytest.mark.parametrize(("vertices", "welfare"), [(8, 8), (16, 36), (32, 116)])
+def test_welfare_follows_from_published_independence_numbers(shared, vertices, welfare):
+    lines = (shared / "data" / f"1tc.{vertices}.txt").read_text().splitlines()
+    edges = [line.split()[1:] for line in lines if line.startswith("e")]
+    outcome = solve(multicast_construction(edges, "cost"), "pairs", "vcg", payments=False)
+    assert outcome.welfare == welfare
+
+
 @pytest.mark.parametrize(
     ("degrees", "cost"),
     [([2, 3, 4], "12"), ([16, 9, 25, 7, 11, 13, 17, 19, 23], "26771.1444")],
