@@ -1,0 +1,43 @@
+"""Runs a step of a clock-free protocol when something happens, or when it asked to be run."""
+
+import asyncio
+import math
+from collections.abc import Callable
+
+
+class Alarm:
+    """Calls ``step(now)``, which returns when it next wants to run. Errors go to ``fail``."""
+
+    def __init__(self, step: Callable[[float], float], fail: Callable[[Exception], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._step, self._fail = step, fail
+        self._handle: asyncio.Handle | None = None
+        self._due = math.inf
+        self._stopped = False
+
+    def ring(self) -> None:
+        """Run the step soon, once, however many events ask for it."""
+        self._set(-math.inf)
+
+    def stop(self) -> None:
+        self._stopped = True
+        if self._handle:
+            self._handle.cancel()
+
+    def _set(self, due: float) -> None:
+        if due < self._due and not self._stopped:
+            if self._handle:
+                self._handle.cancel()
+            self._due = due
+            if due <= self._loop.time():
+                self._handle = self._loop.call_soon(self._run)
+            else:
+                self._handle = self._loop.call_at(due, self._run)
+
+    def _run(self) -> None:
+        self._handle, self._due = None, math.inf
+        try:
+            self._set(self._step(self._loop.time()))
+        except Exception as error:
+            self.stop()
+            self._fail(error)

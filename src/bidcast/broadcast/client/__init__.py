@@ -1,0 +1,1 @@
+"""The client: sockets and files around the bidder. Nothing here may import Numba."""

@@ -1,0 +1,111 @@
+"""``bidcast fetch``."""
+
+import os
+import signal
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from bidcast.cli.options import Json
+from bidcast.cli.terminal import notice, progress_bar, write_json
+from bidcast.model.errors import InputError
+from bidcast.model.text import printable
+
+
+def command(
+    server: Annotated[str, Argument(metavar="HOST:PORT", help="The server.")],
+    into: Annotated[Path, Option(metavar="DIR", help="The folder to complete.")],
+    patterns: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[PATTERN]...", help="Files or folders to get, such as '*.iso'; default all."
+        ),
+    ] = None,
+    id: Annotated[
+        str | None,
+        Option(
+            "--id", metavar="NAME", help="Who is billed; by default from the host name and DIR."
+        ),
+    ] = None,
+    bid: Annotated[
+        str | None,
+        Option(metavar="X", help="The bid for each chunk; by default the server's cost."),
+    ] = None,
+    video: Annotated[
+        float | None,
+        Option(metavar="S", help="Bid like a viewer, each file being a segment of S seconds."),
+    ] = None,
+    prefetch: Annotated[
+        float | None,
+        Option(
+            metavar="S", help="With --video, the queue at which the bid falls to 0; default 30."
+        ),
+    ] = None,
+    credentials: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="This client's file from 'bidcast credentials'."),
+    ] = None,
+    timeout: Annotated[
+        float | None, Option(metavar="S", help="Give up after S seconds in all (exit status 3).")
+    ] = None,
+    patience: Annotated[
+        float, Option(metavar="S", help="How long to try to reach a lost server.")
+    ] = 20.0,
+    cache: Annotated[
+        int, Option(metavar="BYTES", help="Memory for overheard chunks that are not wanted.")
+    ] = 64_000_000,
+    interface: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Where to hear multicast; default the way to the server."),
+    ] = None,
+    receive_buffer: Annotated[
+        int, Option(metavar="BYTES", help="Size to ask for the UDP socket's buffer.")
+    ] = 4 << 20,
+    json: Json = False,
+) -> None:
+    """Get the files that a folder lacks from a server.
+
+    What is already in DIR counts as held, chunk by chunk, and lets the server code. Run it again
+    to resume. The exit status is 0 once everything is verified on disk.
+    """
+    # NumPy only XORs here, and starting its BLAS threads would be a good part of our start-up.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from bidcast.broadcast import TransferError, Video, fetch
+    from bidcast.model.frozen import json_text
+
+    if video is None and prefetch is not None:
+        raise InputError("--prefetch needs --video")
+    if video is not None and bid is not None:
+        raise InputError("--video sets the bids, so it cannot go with --bid")
+    viewer = None if video is None else Video(video, 30.0 if prefetch is None else prefetch)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        with progress_bar() as progress:
+            receipt = fetch(
+                server,
+                into,
+                patterns or (),
+                id=id,
+                bid=viewer or bid,
+                credentials=credentials,
+                timeout=timeout,
+                patience=patience,
+                cache=cache,
+                interface=interface,
+                receive_buffer=receive_buffer,
+                progress=progress,
+            )
+    except TransferError as error:
+        notice(f"error: {error}")
+        raise Exit(1) from None
+    stalls = {"stalls": viewer.stalls, "stalled": round(viewer.stalled, 3)} if viewer else {}
+    if json:
+        write_json(json_text(receipt._asdict() | stalls))
+        return
+    print(
+        f"{printable(str(into))} is complete (files: {receipt.files:,}, bytes received: "
+        f"{receipt.received:,}); {receipt.id} paid {receipt.paid:f} (chunks won: {receipt.won:,})"
+    )
+    if viewer:
+        print(f"Playback stalls: {viewer.stalls}, lasting {viewer.stalled:.1f} s in all")

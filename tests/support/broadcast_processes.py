@@ -1,0 +1,125 @@
+"""Real ``bidcast`` processes, and the folders that they serve and fill."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from itertools import count
+from random import Random
+
+from bidcast.broadcast.ledger import read_statement
+
+PATIENCE = 300  # seconds; only a hang takes this long, even on a loaded machine that compiles
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.01)
+    return result
+
+
+def random_files(count, size, seed=0):
+    random = Random(seed)
+    return {f"file-{number}": random.randbytes(size) for number in range(count)}
+
+
+def write_tree(root, files):
+    root.mkdir(parents=True, exist_ok=True)
+    for name, data in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_bytes(data)
+    return root
+
+
+def read_tree(root):
+    files = (path for path in root.rglob("*") if path.is_file())
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in files}
+
+
+class Process(subprocess.Popen):
+    """Writes to files, which cannot fill up as a pipe does."""
+
+    def __init__(self, command, stem, **options):
+        self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            super().__init__(
+                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=out, stderr=err, **options
+            )
+
+    @property
+    def output(self):
+        return self._out.read_text("utf-8", "replace")
+
+    @property
+    def log(self):
+        return self._err.read_text("utf-8", "replace")
+
+    def says(self, text):
+        """Wait until the text is in the log or the output."""
+        wait_until(lambda: self.poll() is not None or text in self.log + self.output)
+        assert text in self.log + self.output, self.log
+
+    def ends(self, status=0):
+        assert self.wait(PATIENCE) == status, self.log
+        assert "Traceback" not in self.log, self.log
+        return self
+
+    def stop(self):
+        self.terminate()
+        return self.ends()
+
+
+class Processes(ExitStack):
+    """``inside`` is the start of a command that enters a network namespace."""
+
+    def __init__(self, root):
+        super().__init__()
+        self.root = root
+        self.served, self.state = root / "served", root / "state"
+        self._numbers = count()
+
+    def spawn(self, *command, inside=(), **options):
+        stem = self.root / f"process-{next(self._numbers)}"
+        process = self.enter_context(Process([*inside, *command], stem, **options))
+        self.callback(process.kill)
+        return process
+
+    def bidcast(self, *args, **options):
+        return self.spawn(sys.executable, "-m", "bidcast", *args, **options)
+
+    def serve(self, *args, port=0, compiled=False, **options):
+        """A listening server, with its ``address``. Plain Python starts sooner than Numba."""
+        options["env"] = os.environ | ({} if compiled else {"NUMBA_DISABLE_JIT": "1"})
+        args = "serve", self.served, "--state", self.state, "--port", port, *args
+        server = self.bidcast(*args, **options)
+        server.says("Serving")
+        server.address = server.output.split()[-1]
+        server.port = int(server.address.rpartition(":")[2])
+        return server
+
+    def fetch(self, server, id, *args, **options):
+        args = "fetch", server.address, "--into", self.root / id, "--id", id, *args
+        return self.bidcast(*args, **options)
+
+    def each_lacks_one(self, files):
+        """Fill the served folder and one for each client. Gives each id the file that it lacks."""
+        write_tree(self.served, files)
+        lacks = {f"c{number}": name for number, name in enumerate(files)}
+        for id, lacking in lacks.items():
+            write_tree(self.root / id, {name: files[name] for name in files if name != lacking})
+        return lacks
+
+    def statement(self):
+        return read_statement(self.state)
+
+    def assert_exact(self, lacks, chunks):
+        """Each folder is complete, and each missing chunk was billed once and delivered."""
+        for id in lacks:
+            assert read_tree(self.root / id) == read_tree(self.served)
+        charges = self.statement().charges
+        expected = [(id, f"{name}#{n}") for id, name in lacks.items() for n in range(chunks)]
+        assert sorted((charge.client, charge.chunk) for charge in charges) == sorted(expected)
+        assert all(charge.delivered for charge in charges)
