@@ -17,7 +17,7 @@ COLUMNS = ("id", "wants", "has", "bid")
 
 _NUMBERED = re.compile(r"(has|wants|bid)[ ._-]?[0-9]+")
 _LIKE_HAS = re.compile(r"[has]{2,4}|has\W.*|haves?|hold(s|ings?)?|held|cached?")
-_NUMBER = re.compile(r"[0-9]*[.,]?[0-9]+")
+_NUMBER = re.compile(r"[0-9]++(?:[.,][0-9]++)?|[.,][0-9]++")
 
 
 def read_clients(file: TextFile, header: Header, *, cost_given: bool) -> Columns:

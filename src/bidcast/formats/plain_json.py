@@ -4,25 +4,24 @@ It takes only what it is sure of. For anything else, faults included, it gives `
 general reader decides and words the message.
 """
 
-from collections import defaultdict
-from itertools import chain, count
-from operator import attrgetter
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from unicodedata import is_normalized
 
 import msgspec
 import numpy as np
 from msgspec import UNSET, Raw, UnsetType
 
+from bidcast.formats.numbering import number_names
 from bidcast.model.amounts import UNIT, to_cost, to_millionths
-from bidcast.model.arrays import Indices, Longs, Rows, starts
+from bidcast.model.arrays import Longs, Rows, starts
 from bidcast.model.columns import Columns
 from bidcast.model.errors import InputError
 from bidcast.model.instance import Instance, from_columns
-from bidcast.model.limits import check_size
-from bidcast.model.names import to_name
+from bidcast.model.limits import MAX_NAME_LENGTH, check_size
 
 # Clients are decoded a batch at a time, so the names of their holdings never pile up.
-_BATCH = 2048
+_BATCH = 512
 
 
 class _Document(msgspec.Struct, forbid_unknown_fields=True):
@@ -57,40 +56,51 @@ def _read(text: str) -> Instance | None:
         entries, cost = document.clients, bytes(document.cost)
         strings = 2 if cost else 1
     check_size(len(entries), 0)
-    if not entries:
+    if not entries or "\\u0000" in text:
         return None
 
-    numbers: defaultdict[str, int] = defaultdict(count().__next__)
-    ids: list[str] = []
-    wants, bids, held, held_counts = [], [], [], []
+    ids, wants, held, bids, held_counts = [], [], [], [], []
     for start in range(0, len(entries), _BATCH):
         clients = _CLIENTS.decode(b"[%b]" % b",".join(entries[start : start + _BATCH]))
         holdings = [client.has or () for client in clients]
-        ids += map(attrgetter("id"), clients)
-        wants.append(_numbered(numbers, [client.wants for client in clients]))
+        ids.append(_packed([client.id for client in clients]))
+        wants.append(_packed([client.wants for client in clients]))
+        held.append(_packed(chain.from_iterable(holdings)))
         bids.append(_millionths([client.bid for client in clients]))
-        held.append(_numbered(numbers, list(chain.from_iterable(holdings))))
         held_counts.append(np.fromiter(map(len, holdings), np.int32))
-        strings += len(held[-1]) + sum(5 if client.has is UNSET else 6 for client in clients)
+        strings += 6 * len(clients) - [client.has for client in clients].count(UNSET)
+    held_start = starts(np.concatenate(held_counts))
+    total = int(held_start[-1])
+    check_size(len(entries), total)
 
     # msgspec keeps the last of two equal keys. A dropped key leaves quotes unaccounted for.
-    if text.count('"') != 2 * strings or len(set(ids)) < len(ids):
+    if text.count('"') != 2 * (strings + total):
         return None
-    if not all(is_normalized("NFC", to_name(name, "a name")) for name in chain(ids, numbers)):
+    names = b"".join(ids).decode().split("\0")[:-1]
+    numbers, chunks = number_names(b"".join(held + wants))
+    if len(set(names)) < len(names) or not (_are_names(names) and _are_names(chunks)):
         return None
     columns = Columns(
-        tuple(ids),
-        tuple(numbers),
-        Rows(np.arange(len(ids) + 1, dtype=np.int64), np.concatenate(wants)),
+        tuple(names),
+        tuple(chunks),
+        Rows(np.arange(len(names) + 1, dtype=np.int64), numbers[total:]),
         np.concatenate(bids),
-        Rows(starts(np.concatenate(held_counts)), np.concatenate(held)),
+        Rows(held_start, numbers[:total]),
     )
-    check_size(len(ids), len(columns.held.items))
     return from_columns(columns, to_cost(cost.decode() or 1))
 
 
-def _numbered(numbers: defaultdict[str, int], names: list[str]) -> Indices:
-    return np.fromiter(map(numbers.__getitem__, names), np.int32, len(names))
+def _packed(names: Iterable[str]) -> bytes:
+    return "\0".join([*names, ""]).encode()
+
+
+def _are_names(names: Sequence[str]) -> bool:
+    """Whether the general reader would take them all as they are."""
+    return (
+        all(map(str.strip, names))
+        and max(map(len, names)) <= MAX_NAME_LENGTH
+        and is_normalized("NFC", "\n".join(names))
+    )
 
 
 def _millionths(bids: list[Raw]) -> Longs:

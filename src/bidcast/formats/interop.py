@@ -1,0 +1,153 @@
+"""Instances from NetworkX, NumPy and SciPy; outcomes for pandas and SciPy."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bidcast.formats.graphs.graph import Bids, Graph, vertex_name
+from bidcast.model.amounts import Amount
+from bidcast.model.errors import InputError, quote
+from bidcast.model.instance import Instance
+from bidcast.model.limits import check_size
+from bidcast.model.outcome import Outcome
+from bidcast.runtime.extras import require
+
+
+def from_networkx(
+    graph: Any, bids: Bids = None, *, cost: Amount = 1, seed: int = 0, reverse: bool = False
+) -> Instance:
+    """Each node is a client that wants the chunk of its own name.
+
+    An arc from u to v means that v holds u's chunk, or with ``reverse`` that u holds v's. An
+    undirected edge counts both ways. Self-loops and edge attributes are ignored.
+
+    ``bids`` is one amount for all, a mapping from nodes, or a sequence in node order. Without it,
+    the bids are the nodes' attribute ``bid``; if none has one, they are drawn from ``seed``,
+    uniformly between 0 and the cost.
+    """
+    if not all(hasattr(graph, part) for part in ("nodes", "edges", "is_directed")):
+        raise InputError(f"from_networkx needs a NetworkX graph, not {quote(graph)}")
+    check_size(len(graph), 0)
+    place = {node: number for number, node in enumerate(graph.nodes)}
+    ends = np.fromiter((place[end] for edge in graph.edges() for end in edge), np.int32)
+    arcs = _graph(place, ends[0::2], ends[1::2], reverse=reverse)
+    if bids is None:
+        bids = {node: data["bid"] for node, data in graph.nodes(data=True) if "bid" in data} or None
+    return (arcs if graph.is_directed() else arcs.both_ways()).to_instance(bids, cost, seed)
+
+
+def from_matrix(
+    matrix: Any,
+    bids: Bids = None,
+    *,
+    names: Iterable[str | int] | None = None,
+    cost: Amount = 1,
+    seed: int = 0,
+    reverse: bool = False,
+) -> Instance:
+    """An instance from a square NumPy array, SciPy sparse matrix, data frame or list of rows.
+
+    A non-zero ``matrix[u, v]`` is an arc from u to v: v holds u's chunk. Give ``reverse=True`` if
+    each row lists what its own client holds. The diagonal is ignored. ``names`` defaults to a data
+    frame's labels, or to 0, 1, 2 and so on. ``bids`` is as for ``from_networkx``.
+
+    >>> from_matrix([[0, 1], [0, 0]], bids=0.5).client("1").has
+    ('0',)
+    """
+    if hasattr(matrix, "columns") and hasattr(matrix, "loc"):
+        matrix, labels = _aligned(matrix)
+        names = labels if names is None else names
+    size, tails, heads = _nonzero(matrix)
+    names = range(size) if names is None else list(names)
+    if len(names) != size:
+        raise InputError(f"there are {len(names):,} names for {size:,} rows")
+    return _graph(names, tails, heads, reverse=reverse).to_instance(bids, cost, seed)
+
+
+def to_dataframe(outcome: Outcome) -> Any:
+    """A pandas data frame with a row for each client: id, served, received and payment.
+
+    Payments are floats, and NaN if prices were skipped. ``outcome.clients`` has the exact ones.
+    """
+    pandas = require("pandas", "to_dataframe")
+    frame = pandas.DataFrame(
+        _checked(outcome).clients, columns=["id", "served", "received", "payment"]
+    )
+    return frame.astype({"served": bool, "payment": float})
+
+
+def coding_matrix(outcome: Outcome, chunks: Iterable[str] | None = None) -> tuple[Any, list[str]]:
+    """A SciPy ``csr_array`` with a row for each transmission, and the chunk of each column.
+
+    The entries are coefficients in GF(``outcome.field``). The columns are ``chunks``, by default
+    those that are sent, sorted by name.
+    """
+    sparse = require("scipy.sparse", "coding_matrix")
+    sent = _checked(outcome).transmissions
+    used = {chunk for transmission in sent for chunk in transmission}
+    names = sorted(used) if chunks is None else _distinct(chunks, "chunks")
+    column = {name: number for number, name in enumerate(names)}
+    if missing := used - column.keys():
+        raise InputError(f"the chunk {quote(min(missing))} is sent, but is not among the chunks")
+    entries = [
+        (row, column[chunk], coefficient)
+        for row, transmission in enumerate(sent)
+        for chunk, coefficient in transmission.items()
+    ]
+    rows, columns, values = np.array(entries, np.int64).reshape(-1, 3).T
+    return sparse.csr_array((values, (rows, columns)), shape=(len(sent), len(names))), names
+
+
+def _checked(outcome: object) -> Outcome:
+    if not isinstance(outcome, Outcome):
+        raise InputError(f"expected an Outcome, from solve or load_outcome, not {quote(outcome)}")
+    return outcome
+
+
+def _distinct(labels: Iterable[object], what: str) -> list[str]:
+    names: dict[str, None] = {}
+    for name in map(vertex_name, labels):
+        if name in names:
+            raise InputError(f"two {what} have the name {quote(name)}")
+        names[name] = None
+    return list(names)
+
+
+def _graph(vertices: Iterable[object], tails: Any, heads: Any, *, reverse: bool) -> Graph:
+    apart = tails != heads
+    names = tuple(_distinct(vertices, "vertices"))
+    graph = Graph(names, tails[apart].astype(np.int32), heads[apart].astype(np.int32))
+    return graph.reversed() if reverse else graph
+
+
+def _aligned(frame: Any) -> tuple[Any, list[str]]:
+    """A data frame's values, with the rows in the order of the columns."""
+    rows, columns = _distinct(frame.index, "rows"), _distinct(frame.columns, "columns")
+    if rows == list(map(str, range(len(rows)))) and set(rows).isdisjoint(columns):
+        return frame.to_numpy(), columns
+    if set(rows) != set(columns):
+        raise InputError("the rows of the data frame do not have the same labels as its columns")
+    place = {name: number for number, name in enumerate(rows)}
+    return frame.to_numpy()[[place[name] for name in columns]], columns
+
+
+def _nonzero(matrix: Any) -> tuple[int, Any, Any]:
+    """The size of a square matrix, and the rows and columns of its non-zero entries."""
+    sparse = hasattr(matrix, "tocoo")
+    try:
+        entries: Any = matrix.tocoo(copy=True) if sparse else np.asarray(matrix)
+    except ValueError:
+        raise InputError("the matrix must be square, but its rows differ in length") from None
+    if len(entries.shape) != 2 or entries.shape[0] != entries.shape[1]:
+        raise InputError(f"the matrix must be square, but its shape is {entries.shape}")
+    check_size(entries.shape[0], 0)
+    if sparse:
+        entries.sum_duplicates()
+    values = entries.data if sparse else entries
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"the matrix must hold real numbers, not {values.dtype}")
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise InputError("the matrix has an entry that is NaN or infinite; no arc is written as 0")
+    check_size(0, int(np.count_nonzero(values)) - entries.shape[0])
+    return entries.shape[0], *entries.nonzero()
