@@ -30,7 +30,9 @@ class NoticeHandler(logging.Handler):
 def write_json(text: str) -> None:
     """JSON on standard output, in UTF-8 whatever the locale."""
     sys.stdout.flush()
-    sys.stdout.buffer.write(text.encode() + b"\n")
+    data = memoryview(text.encode() + b"\n")
+    while data:  # an unbuffered stream may take only part
+        data = data[sys.stdout.buffer.write(data) :]
 
 
 def check_writable(path: Path) -> None:

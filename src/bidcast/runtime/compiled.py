@@ -19,8 +19,8 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls: on first use, cached on disk, without the GIL."""
     root = cache_root()
     previous = numba.config.CACHE_DIR
-    # Numba reads this setting once, as it decorates.
-    numba.config.CACHE_DIR = str(root / fingerprint(function.__module__)) if root else ""
+    folder = fingerprint(function.__module__) + ("-checked" if numba.config.BOUNDSCHECK else "")
+    numba.config.CACHE_DIR = str(root / folder) if root else ""  # read once, while decorating
     try:
         compile_ = numba.njit(cache=bool(root), nogil=True, no_cfunc_wrapper=True)
         return cast(F, compile_(function))

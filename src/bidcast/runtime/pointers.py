@@ -20,7 +20,7 @@ def bare(arrays: T) -> T:
 
 
 def _bare_type(kind: Any) -> Any:
-    if isinstance(kind, types.Array) and not numba.config.BOUNDSCHECK:
+    if isinstance(kind, types.Array):
         if kind.ndim != 1 or kind.layout != "C":
             raise TypeError(f"only contiguous vectors can be bare, not {kind}")
         return types.CPointer(kind.dtype)
@@ -49,6 +49,12 @@ def _strip(context: Any, arrays: Any) -> Any:
 
 
 _native_strip = intrinsic(_strip)
-overload(bare, jit_options={"_nrt": False}, strict=False)(
-    lambda arrays: lambda arrays: _native_strip(arrays)
-)
+
+
+def _choose(arrays: Any) -> Any:
+    if numba.config.BOUNDSCHECK:
+        return lambda arrays: arrays
+    return lambda arrays: _native_strip(arrays)
+
+
+overload(bare, strict=False)(_choose)

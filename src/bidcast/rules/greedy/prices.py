@@ -48,7 +48,7 @@ def price_of(run: Run, client: int) -> int:
 
 @inner
 def _undercut(run: Run, client: int, price: int, now: int) -> int:
-    """Lower ``price`` for as long as one millionth less would tie with some step from ``now`` on."""
+    """Lower ``price`` while one millionth less would tie with some step from ``now`` on."""
     groups, slot, chunk = run.groups, run.graph.chunks, run.graph.want[client]
     while price and not halted(run):
         run.waiting.value[client] = price - 1
