@@ -43,7 +43,8 @@ def test_a_winner_learns_its_rivals_and_how_to_decode():
         "c1 bid 0.8 for d1 and won. It pays 0.630723.",
         "It shares 1 transmission with c2, as a pair.",
         "It decodes from transmission 1 and its own d2: d1 = (d1 ⊕ d2) ⊕ d2.",
-        "It won because any bid of 0.630723 or more wins, and that is its price.",
+        "It won because its bid reaches its threshold: any bid of 0.630723 or more wins, "
+        "at this price.",
         "c3 and c4 set that price: with any lower bid, c2, c3 and c4 are served together instead.",
     ]
     document = json.loads(json.dumps(explanation.to_dict()))

@@ -34,6 +34,17 @@ def test_verify_exits_0_and_then_1(cli, example, saved):
     assert "client 'attic' pays 0.250001, but it still wins" in failed.stdout
 
 
+def test_verify_takes_the_outcomes_cost_only_for_a_table(tmp_path):
+    outcome = bidcast.solve(bidcast.Instance(LONE_PAIR.clients, cost=1.2)).to_json()
+    (tmp_path / "pair.csv").write_text("id,wants,has,bid\nc1,d1,d2,0.7\nc2,d2,d1,0.6\n")
+    (tmp_path / "pair.json").write_text(LONE_PAIR.to_json())
+    assumed = run("verify", tmp_path / "pair.csv", "-", input=outcome)
+    assert (assumed.exit_code, "1.2, is assumed" in assumed.stderr) == (0, True)
+    assert run("verify", tmp_path / "pair.csv", "-", "--cost", 1, input=outcome).exit_code == 1
+    assert run("verify", tmp_path / "pair.json", "-", input=outcome).exit_code == 1
+    assert run("verify", tmp_path / "pair.json", "-", "--cost", 1.2, input=outcome).exit_code == 0
+
+
 def test_audit_exits_1_only_for_a_violation():
     honest = run("audit", "-", input=EXAMPLE_1.to_json())
     assert honest.exit_code == 0

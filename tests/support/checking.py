@@ -1,8 +1,9 @@
 """Small instances for the tests of verify, audit, explain, compare and the report."""
 
 import random
+from pathlib import Path
 
-from bidcast import Client, Instance
+from bidcast import Client, Instance, load
 from bidcast.mechanisms import MECHANISMS
 
 NAMES = [row.name for row in MECHANISMS]
@@ -16,12 +17,9 @@ def numbered(*rows):
     )
 
 
-LONE_PAIR = numbered((0.7, 2), (0.6, 1))
-EXAMPLE_1 = numbered((0.55, 2), (0.6, 1, 3), (0.6, 2, 4), (0.55, 3))
-SQRT_PRICE = numbered((0.8, 2), (0.9, 1, 4), (0.85, 2), (0.9, 3))
-PENTAGON = numbered(*((1, (i + 1) % 5 + 1, (i + 2) % 5 + 1) for i in range(5)))
-BUNDLE = Instance(
-    [Client("c1", {"d1": 0.5, "d2": 0.7}, ["d3"]), Client("c2", {"d3": 0.7}, ["d1", "d2"])]
+LONE_PAIR, EXAMPLE_1, SQRT_PRICE, PENTAGON, BUNDLE = (
+    load(Path(__file__).parent.parent / "cases" / f"{name}.json")
+    for name in ("lone-pair", "paper-example-1", "sqrt-price", "linear-beats-groups", "bundle")
 )
 # The last client could get x by combining the two pairs' transmissions.
 COMBINER = Instance(

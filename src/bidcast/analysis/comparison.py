@@ -58,10 +58,10 @@ class Comparison(Result):
                 "transmissions": [f"{entry.transmissions:,}" for entry in done],
                 "served": [f"{entry.served:,}" for entry in done],
                 "revenue": _aligned([entry.revenue for entry in done]),
-                "seconds": [f"{entry.seconds:.3f}" for entry in done],
+                "seconds": [f"{entry.seconds:.4f}" for entry in done],
             }
             rows = list(zip(*columns.values(), strict=True))
-            yield from ("", *table(list(columns), rows, "<>>>>>").split("\n"))
+            yield from ("", *table(list(columns), rows, "<" + ">" * 5).split("\n"))
         for status, title in ("limit", "Reached a limit:"), ("not applicable", "Do not apply:"):
             if left := [entry for entry in self.mechanisms if entry.status == status]:
                 yield from ("", title)
@@ -116,7 +116,8 @@ def _timed(instance: Instance, terms: Terms, time_limit: float | None, report: P
         outcome = run(instance, terms, budget, payments=terms.payments)
     except LimitError as error:
         # What follows the last semicolon recommends another mechanism, as the table already does.
-        return Entry(terms.code, terms.rule, "limit", reason=str(error).rsplit("; ", 1)[0])
+        reason = str(error).rsplit("; ", 1)[0].removeprefix(f"{terms.code}/{terms.rule} ")
+        return Entry(terms.code, terms.rule, "limit", reason=reason)
     return Entry(
         terms.code,
         terms.rule,
@@ -131,10 +132,12 @@ def _timed(instance: Instance, terms: Terms, time_limit: float | None, report: P
 
 def _rehearsal(instance: Instance) -> Instance:
     """A tiny instance that takes the same path through a solver as ``instance``."""
-    tiny = generate("paper", 4, held=2, bid="0.9")
-    if instance.unicast:
-        return tiny
-    return Instance([*tiny.clients, tiny.clients[0]._replace(id="twin", has=())])
+    tiny = list(generate("paper", 4, held=2, bid="0.9").clients)
+    if not instance.unicast:
+        tiny.append(tiny[0]._replace(id="twin"))
+    if instance.has_bundles:
+        tiny[1] = tiny[1]._replace(bids={**tiny[1].bids, "second": Decimal(1)})
+    return Instance(tiny)
 
 
 def _aligned(amounts: list[Decimal | None]) -> list[str]:

@@ -47,11 +47,12 @@ def find_margin(reruns: Reruns, client: Client, want: str, threshold: int) -> Ma
     if not partners:
         return Margin(bid, taken=_taken(reruns.instance, client, want, groups))
     # Only a group that takes a partner competes; other changes are knock-on effects or ties.
-    touched = dict.fromkeys(groups[request] for request in own.requests if request in groups)
-    instead = [group for group in touched if len(group.members) > 1]
-    if instead and above.rule != "vcg":  # the first to be picked is the one to beat
+    touched = {id(groups[r]): groups[r] for r in own.requests if r in groups}
+    instead = [group for group in touched.values() if len(group.members) > 1]
+    if len(instead) > 1 and above.rule != "vcg":  # the first to be picked is the one to beat
         instead = [max(instead, key=lambda group: _score(group, reruns))]
-    takers = [member for group in instead for member in group.members if member not in own.members]
+    ours = set(own.members)
+    takers = [member for group in instead for member in group.members if member not in ours]
     return Margin(bid, partners, tuple(instead), tuple(dict.fromkeys(takers)))
 
 

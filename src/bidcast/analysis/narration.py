@@ -96,10 +96,9 @@ def single(client: Client, outcome: Outcome, margin: Margin, price: int) -> Iter
         tie = "Every bid wins" if not margin.bid else "Every bid above 0 wins"
         yield f"{tie}: the others' bids already pay for what it needs, so no rival sets a price."
         return
-    elif margin.bid == price:
-        yield f"It won because any bid of {least} or more wins, and that is its price."
     else:
-        yield f"It won because any bid above {format_amount(price)} wins, and that is its price."
+        bids = f"of {least} or more" if margin.bid == price else f"above {format_amount(price)}"
+        yield f"It won because its bid reaches its threshold: any bid {bids} wins, at this price."
     yield _cause(outcome, margin, "price" if served else "threshold")
     for partner, group in margin.taken[:3]:
         if others := [member for member in group.members if member != partner]:

@@ -1,7 +1,6 @@
 """Solving one auction again and again with one client's report changed, under one time limit."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 
 from bidcast.auction import run_auction
 from bidcast.model.amounts import MAX_AMOUNT, UNIT, round_to_millionths
@@ -35,6 +34,19 @@ def value_of(client: Client, chunks: Iterable[str]) -> int:
     return sum(round_to_millionths(client.bids[chunk]) for chunk in set(chunks))
 
 
+def with_bids(instance: Instance, client: str, bids: Mapping[str, int], scale: int = 1) -> Instance:
+    """A copy with some of one client's bids replaced, which shares all its other arrays.
+
+    ``scale`` first multiplies every amount, so that ``bids`` can fall between two millionths.
+    """
+    columns, cost = to_columns(instance)
+    place, amounts = columns.ids.index(client), columns.bids * scale
+    for request in range(columns.wants.start[place], columns.wants.start[place + 1]):
+        chunk = columns.chunks[columns.wants.items[request]]
+        amounts[request] = bids.get(chunk, amounts[request])
+    return from_columns(columns._replace(bids=amounts), cost * scale)
+
+
 def run(instance: Instance, terms: Terms, budget: Budget, *, payments: bool) -> Outcome:
     """One solve within what is left of ``budget``, whose stage and count it leaves alone."""
     budget.check()
@@ -59,16 +71,8 @@ class Reruns:
     def bidding(
         self, client: str, bids: Mapping[str, int], *, payments: bool = False, scale: int = 1
     ) -> Outcome:
-        """The outcome with some of one client's bids replaced.
-
-        ``scale`` first multiplies every amount, so that ``bids`` can fall between two millionths.
-        """
-        columns, place = self._columns, self._places[client]
-        amounts = columns.bids * scale
-        for request in range(columns.wants.start[place], columns.wants.start[place + 1]):
-            chunk = columns.chunks[columns.wants.items[request]]
-            amounts[request] = bids.get(chunk, amounts[request])
-        changed = from_columns(columns._replace(bids=amounts), self.cost * scale)
+        """The outcome for ``with_bids``."""
+        changed = with_bids(self.instance, client, bids, scale)
         return run(changed, self.terms, self.budget, payments=payments)
 
     def finest_scale(self) -> int:
@@ -81,7 +85,3 @@ class Reruns:
         won = (chunk for chunk in outcome.client(client.id).received if chunk in zeroed)
         others = round_to_millionths(outcome.welfare) - value_of(client, won)
         return round_to_millionths(self.bidding(client.id, zeroed).welfare) - others
-
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        return {client: place for place, client in enumerate(self._columns.ids)}

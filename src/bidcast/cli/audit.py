@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Exit, Option
 
 from bidcast.cli.options import Cost, Encoding, Field, File, Json, MaxWidth, Seed, TimeLimit
-from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.cli.results import show
+from bidcast.cli.terminal import progress_bar
 
 
 def command(
@@ -48,7 +49,6 @@ def command(
     """
     from bidcast.analysis.auditing import audit
     from bidcast.formats.instances import load
-    from bidcast.model.frozen import json_text
 
     instance = load(file, cost=cost, encoding=encoding)
     with progress_bar() as progress:
@@ -66,9 +66,6 @@ def command(
             time_limit=time_limit,
             progress=progress,
         )
-    if as_json:
-        write_json(json_text(result.to_dict()))
-    else:
-        print(result)
+    show(result, as_json)
     if not result.ok:
         raise Exit(1)

@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from bidcast.cli.options import Cost, Encoding, Field, File, Json, MaxWidth
-from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.cli.results import show
+from bidcast.cli.terminal import progress_bar
 from bidcast.model.errors import LimitError
 
 
@@ -26,7 +27,6 @@ def command(
     """
     from bidcast.analysis.comparison import compare
     from bidcast.formats.instances import load
-    from bidcast.model.frozen import json_text
 
     instance = load(file, cost=cost, encoding=encoding)
     with progress_bar() as progress:
@@ -38,9 +38,6 @@ def command(
             payments=not no_payments,
             progress=progress,
         )
-    if as_json:
-        write_json(json_text(result.to_dict()))
-    else:
-        print(result)
+    show(result, as_json)
     if not any(entry.status == "done" for entry in result.mechanisms):
         raise LimitError("no mechanism finished; raise --time-limit, or try --no-payments")

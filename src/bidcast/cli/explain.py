@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Argument
 
 from bidcast.cli.options import Code, Cost, Encoding, Field, File, Json, MaxWidth, Rule, TimeLimit
-from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.cli.results import show
+from bidcast.cli.terminal import progress_bar
 from bidcast.mechanisms import DEFAULT
 
 
@@ -29,7 +30,6 @@ def command(
     from bidcast.analysis.reruns import run
     from bidcast.auction import check_terms
     from bidcast.formats.instances import load
-    from bidcast.model.frozen import json_text
     from bidcast.runtime.budget import Budget
 
     # Only one price is needed, which under vcg is far quicker than all of them.
@@ -41,7 +41,4 @@ def command(
         budget.stage("rerunning the auction")
         outcome = run(instance, terms, budget, payments=terms.payments)
         result = Explainer(instance, outcome, budget, "explain").explain(asker)
-    if as_json:
-        write_json(json_text(result.to_dict()))
-    else:
-        print(result)
+    show(result, as_json)

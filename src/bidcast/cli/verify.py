@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from bidcast.cli.options import Cost, Encoding, File, Json, Seed, TimeLimit
-from bidcast.cli.terminal import progress_bar, write_json
+from bidcast.cli.results import show
+from bidcast.cli.terminal import notice, progress_bar
 from bidcast.model.errors import InputError
 
 
@@ -33,7 +34,8 @@ def command(
     from bidcast.analysis.verification import verify
     from bidcast.formats.instances import load
     from bidcast.formats.outcomes import load_outcome
-    from bidcast.model.frozen import json_text
+    from bidcast.model.amounts import MAX_AMOUNT
+    from bidcast.model.instance import Instance
 
     if file == outcome == "-":
         raise InputError("only one of FILE and OUTCOME.json can come from standard input")
@@ -41,6 +43,15 @@ def command(
         raise InputError("give either --all or --samples, not both")
     instance = load(file, cost=cost, encoding=encoding)
     claimed = load_outcome(outcome)
+    tabular = file.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+    if (
+        tabular
+        and cost is None
+        and instance.cost != claimed.cost
+        and 0 < claimed.cost <= MAX_AMOUNT
+    ):
+        notice(f"a table states no cost, so the outcome's, {claimed.cost}, is assumed; see --cost")
+        instance = Instance(instance.clients, claimed.cost)
     with progress_bar() as progress:
         result = verify(
             instance,
@@ -50,9 +61,6 @@ def command(
             time_limit=time_limit,
             progress=progress,
         )
-    if as_json:
-        write_json(json_text(result.to_dict()))
-    else:
-        print(result)
+    show(result, as_json)
     if not result.ok:
         raise Exit(1)

@@ -75,7 +75,7 @@ def audit(
     for client, hidings in plan.hidings:
         trials = Trials(subject, instance, client, budget)
         for hidden in hidings:
-            trials.search(hidden, rng, steps=10 if plan.exhaustive and not hidden else 2)
+            trials.search(hidden, rng, steps=2 if hidden else 10)
             budget.advance()
         reports += sum(map(len, trials.by_hidden().values()))
         if lie := judging.best_lie(trials):

@@ -10,8 +10,8 @@ from bidcast.model.instance import Client, Instance
 
 # A run takes longer the more clients there are, so both defaults bound holdings × clients.
 _EXHAUSTIVE_WORK = 10_000
-_SAMPLED_WORK = 4_000
-_LEAST_SAMPLES, _MOST_SAMPLES = 16, 200
+_SAMPLED_WORK = 20_000
+_LEAST_SAMPLES, _MOST_SAMPLES = 32, 200
 _PER_CLIENT = 4
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from bidcast.analysis.auditing.subjects import Subject
 from bidcast.analysis.reception import Reception
-from bidcast.analysis.reruns import MAX_BID, bids_of, value_of
-from bidcast.model.amounts import round_to_millionths, to_decimal
+from bidcast.analysis.reruns import MAX_BID, bids_of, value_of, with_bids
+from bidcast.model.amounts import round_to_millionths
 from bidcast.model.instance import Client, Instance
 from bidcast.runtime.budget import Budget
 
@@ -39,13 +39,14 @@ class Trials:
         self._subject, self._instance, self._budget = subject, instance, budget
         self._cost = round_to_millionths(instance.cost)
         self._done: dict[Hidden, dict[tuple[tuple[str, int], ...], Trial]] = {}
+        self._shape: tuple[Hidden, tuple[str, ...]] = ((), tuple(client.bids))
         self.truth = self._attempt(self.true_bids, ())
 
     def by_hidden(self) -> dict[Hidden, list[Trial]]:
         return {hidden: list(trials.values()) for hidden, trials in self._done.items()}
 
     def search(self, hidden: Hidden, rng: random.Random, steps: int) -> None:
-        """Try bids with these chunks hidden, on a grid of ``steps`` up to the cost and beyond."""
+        """Try bids with these chunks hidden: ``steps`` up to the cost, and a few chosen ones."""
         grid = [self._cost * step // steps for step in range(steps + 1)]
         if len(self.true_bids) == 1:
             self._find_threshold(hidden, grid)
@@ -62,7 +63,8 @@ class Trials:
             tried[bid] = self._attempt({want: bid}, hidden)
             return bool(tried[bid].granted)
 
-        if not any([wins(bid) for bid in (*grid, value, 2 * max(value, self._cost))]):  # noqa: C419
+        outcomes = [wins(bid) for bid in (*grid, value, 2 * max(value, self._cost))]
+        if not any(outcomes):
             wins(MAX_BID)
         winning = [bid for bid, trial in tried.items() if trial.granted]
         if not winning:
@@ -105,8 +107,11 @@ class Trials:
     def _run(self, bids: Mapping[str, int], hidden: Hidden) -> Trial:
         client, concealed = self.client, set(hidden)
         shown = [chunk for chunk in client.has if chunk not in concealed]
-        report = Client(client.id, {want: to_decimal(bid) for want, bid in bids.items()}, shown)
-        sent, field, payment = self._subject.respond(self._instance.with_client(report), client.id)
+        if self._shape != (hidden, tuple(bids)):  # new bids alone need no new instance
+            report = Client(client.id, {want: client.bids[want] for want in bids}, shown)
+            self._shape, self._instance = (hidden, tuple(bids)), self._instance.with_client(report)
+        reported = with_bids(self._instance, client.id, bids)
+        sent, field, payment = self._subject.respond(reported, client.id)
         reception = Reception(sent, field, self._subject.instant)
         granted = tuple(want for want in bids if reception.decodes(want, shown))
         obtained = tuple(want for want in client.bids if reception.decodes(want, client.has))

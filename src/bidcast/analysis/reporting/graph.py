@@ -142,7 +142,8 @@ def _arrow(start: complex, end: complex, dot: float, head: float) -> str:
 
 
 def _label(id: str, point: complex, dot: float, upright: bool) -> Markup:
-    text = id if len(id) <= _LABEL_LENGTH else id[: _LABEL_LENGTH - 1] + "…"
+    half = _LABEL_LENGTH // 2  # long names tend to differ at their ends
+    text = id if len(id) <= _LABEL_LENGTH else f"{id[:half]}…{id[1 - half :]}"
     spot = point * (1 + (2 * dot + (8 if upright else 2)) / abs(point))
     flipped = spot.real < 0
     angle = 0 if upright else math.degrees(cmath.phase(-spot if flipped else spot))

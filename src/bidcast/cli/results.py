@@ -1,0 +1,18 @@
+"""Printing the result of verify, audit, explain or compare."""
+
+from typing import Any, Protocol
+
+from bidcast.cli.terminal import write_json
+
+
+class Result(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+def show(result: Result, as_json: bool) -> None:
+    from bidcast.model.frozen import json_text
+
+    if as_json:
+        write_json(json_text(result.to_dict()))
+    else:
+        print(result)
