@@ -3,13 +3,25 @@
 The names listed here are the public API. Submodules are private unless the manual names them.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+from bidcast.runtime import lazy as _lazy
+
 if TYPE_CHECKING:
+    from bidcast.analysis.auditing import audit as audit
+    from bidcast.analysis.comparison import compare as compare
+    from bidcast.analysis.explanation import explain as explain
+    from bidcast.analysis.reporting import report as report
+    from bidcast.analysis.verification import verify as verify
     from bidcast.auction import solve as solve
+    from bidcast.bound import welfare_bound as welfare_bound
     from bidcast.builders.workloads import generate as generate
     from bidcast.formats.instances import load as load
+    from bidcast.formats.interop import coding_matrix as coding_matrix
+    from bidcast.formats.interop import from_matrix as from_matrix
+    from bidcast.formats.interop import from_networkx as from_networkx
+    from bidcast.formats.interop import to_dataframe as to_dataframe
+    from bidcast.formats.outcomes import load_outcome as load_outcome
     from bidcast.model.errors import InputError as InputError
     from bidcast.model.errors import LimitError as LimitError
     from bidcast.model.instance import Client as Client
@@ -22,28 +34,30 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # Loaded on first use, so that --help and the network client start without NumPy or Numba.
-_HOMES = {
-    "Client": "model.instance",
-    "ClientResult": "model.outcome",
-    "InputError": "model.errors",
-    "Instance": "model.instance",
-    "LimitError": "model.errors",
-    "Outcome": "model.outcome",
-    "decode": "payload.xor",
-    "encode": "payload.xor",
-    "generate": "builders.workloads",
-    "load": "formats.instances",
-    "solve": "auction",
-}
-
-if not TYPE_CHECKING:
-    __all__ = sorted(_HOMES)
-
-    def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'bidcast' has no attribute {name!r}")
-        globals()[name] = getattr(import_module(f"bidcast.{_HOMES[name]}"), name)
-        return globals()[name]
-
-    def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+_lazy.export(
+    __name__,
+    {
+        "Client": "model.instance",
+        "ClientResult": "model.outcome",
+        "InputError": "model.errors",
+        "Instance": "model.instance",
+        "LimitError": "model.errors",
+        "Outcome": "model.outcome",
+        "audit": "analysis.auditing",
+        "coding_matrix": "formats.interop",
+        "compare": "analysis.comparison",
+        "decode": "payload.xor",
+        "encode": "payload.xor",
+        "explain": "analysis.explanation",
+        "from_matrix": "formats.interop",
+        "from_networkx": "formats.interop",
+        "generate": "builders.workloads",
+        "load": "formats.instances",
+        "load_outcome": "formats.outcomes",
+        "report": "analysis.reporting",
+        "solve": "auction",
+        "to_dataframe": "formats.interop",
+        "verify": "analysis.verification",
+        "welfare_bound": "bound",
+    },
+)
