@@ -17,6 +17,7 @@ from bidcast.model.limits import MAX_WIDTH
 from bidcast.model.market import Award, Origins, Terms, held_requests, open_market
 from bidcast.model.outcome import DEFAULT_WIDTH, ClientResult, Outcome
 from bidcast.runtime.budget import Budget, Progress
+from bidcast.runtime.memory import collector_paused
 
 
 def solve(
@@ -82,6 +83,7 @@ def check_terms(code: str, rule: str, max_width: int, field: int, payments: bool
     return Terms(code, rule, max_width, int(field), bool(payments))
 
 
+@collector_paused()
 def _settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> Outcome:
     """Turn a rule's award into an outcome."""
     columns, cost = to_columns(instance)

@@ -1,5 +1,6 @@
 """The entry point: finds the command, and turns errors into messages and exit statuses."""
 
+import gc
 import logging
 import os
 import sys
@@ -64,7 +65,10 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     logging.getLogger("bidcast").addHandler(NoticeHandler())
     warnings.showwarning = lambda message, *_, **__: notice(f"warning: {message}")
+    # Numba would import all of scipy.linalg to look for a BLAS, which no kernel of ours uses.
+    sys.modules.setdefault("scipy.linalg.cython_blas", None)  # type: ignore[arg-type]
     status = _run()
+    gc.freeze()  # or exiting would scan every object once more
     if isinstance(status, int) and any(t.name == "bidcast-solve" for t in threading.enumerate()):
         # Abandoned work that is still compiling or reading would crash an orderly shutdown.
         sys.stderr.flush()

@@ -13,6 +13,7 @@ from bidcast.rules.greedy.state import BASE, HALF, NEVER, PICKS, PLACES, STEP, R
 from bidcast.rules.greedy.sweep import halted, nominate, sweep
 from bidcast.runtime.budget import DONE, Budget
 from bidcast.runtime.compiled import kernel
+from bidcast.runtime.memory import collector_paused
 from bidcast.runtime.pointers import bare
 
 # Scratch space for each client, in words. A run that needs more starts again with more.
@@ -52,6 +53,7 @@ def decide(market: Market, shape: Shape, budget: Budget, *, payments: bool) -> D
     return budget.run(work)
 
 
+@collector_paused()
 def transmissions(market: Market, picks: list[Pick]) -> list[dict[int, int]]:
     """One XOR for a clique. For a cycle, each member's chunk with the next one's, bar the last."""
     want = market.want.tolist()
@@ -99,6 +101,7 @@ def _remember_base(state: Run) -> None:
     state.groups.room[: state.graph.chunks] = 0
 
 
+@collector_paused()
 def _picks(state: Run) -> list[Pick]:
     groups = state.groups
     members = state.graph.rank[groups.members[: state.tally[PLACES]]].tolist()
