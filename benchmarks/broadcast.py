@@ -233,7 +233,7 @@ def main():
     if obstacle():
         print(f"Skipped the broadcast benchmarks: {obstacle()}.")
         return
-    with testbed({}, {}) as (run, home, _):  # the solver compiles now, if it has to
+    with testbed({"file": 1}, {}) as (run, home, _):  # the solver compiles now, if it has to
         run.serve(compiled=True, inside=home.inside).says("ready")
     for name in arguments.rows or ROWS:
         ROWS[name](1 / 16 if arguments.small else 1)

@@ -1,7 +1,10 @@
 """``bidcast fetch``."""
 
+import gc
 import os
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -69,15 +72,14 @@ def command(
     What is already in DIR counts as held, chunk by chunk, and lets the server code. Run it again
     to resume. The exit status is 0 once everything is verified on disk.
     """
-    # NumPy only XORs here, and starting its BLAS threads would be a good part of our start-up.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from bidcast.broadcast import TransferError, Video, fetch
-    from bidcast.model.frozen import json_text
-
     if video is None and prefetch is not None:
         raise InputError("--prefetch needs --video")
     if video is not None and bid is not None:
         raise InputError("--video sets the bids, so it cannot go with --bid")
+    with _quick_start():
+        from bidcast.broadcast import TransferError, Video, fetch
+        from bidcast.model.frozen import json_text
+
     viewer = None if video is None else Video(video, 30.0 if prefetch is None else prefetch)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
@@ -109,3 +111,16 @@ def command(
     )
     if viewer:
         print(f"Playback stalls: {viewer.stalls}, lasting {viewer.stalled:.1f} s in all")
+
+
+@contextmanager
+def _quick_start() -> Iterator[None]:
+    """Spare the imports work that a client never needs. A small fetch is mostly start-up."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy only XORs here
+    os.environ["SSL_CERT_FILE"] = os.devnull  # aiohttp loads every authority; we trust none
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,83 @@
+"""Real multicast, between network namespaces made here."""
+
+import pytest
+from support.broadcast_lan import Lan, obstacle
+from support.broadcast_processes import random_files, wait_until, write_tree
+
+from bidcast.broadcast.credentials import issue
+
+
+@pytest.fixture
+def lan(run):
+    if obstacle():
+        pytest.skip(obstacle())
+    with Lan() as lan:
+        yield lan
+        run.close()
+
+
+def serve(run, host, ids, *options):
+    issue(run.root / "keys", list(ids))
+    access = "--interface", "lan", "--credentials", run.root / "keys", "--wait-for", len(ids)
+    return run.serve(*access, *options, inside=host.inside)
+
+
+def fetch(run, server, id, host, *options):
+    permit = run.root / f"keys/clients/{id}.json"
+    return run.fetch(server, id, "--credentials", permit, *options, inside=host.inside)
+
+
+def test_multicast_keeps_to_the_named_interface_when_the_default_route_is_another(run, lan):
+    size = 1 << 20
+    lacks = run.each_lacks_one(random_files(3, size))
+    home, hosts = lan.host("server"), {id: lan.host(id) for id in lacks}
+    for host in (home, hosts["c0"]):
+        host.add_default_route_elsewhere()
+    for host in hosts.values():  # any other group, TTL or fragment would leave them deaf
+        host.drop("meta l4proto udp ip daddr . ip ttl != { 239.1.2.3 . 1 }")
+        host.drop("ip protocol udp ip length > 1500")
+    server = serve(run, home, lacks, "--group", "239.1.2.3", "--deadline", 60, "--rate", 20)
+    for client in [fetch(run, server, id, host) for id, host in hosts.items()]:
+        assert "no datagram" not in client.ends().log
+    run.assert_exact(lacks, 4)
+    assert run.statement().transmissions == 4
+    assert size < sum(home.counters()) < 1.5 * size
+    assert home.counters("wan")[1] == hosts["c0"].counters("wan")[1] == 0
+
+
+def test_loss_duplicates_and_a_firewall_are_all_overcome(run, lan):
+    lacks = run.each_lacks_one(random_files(3, 1 << 20))
+    home, hosts = lan.host("server"), {id: lan.host(id) for id in lacks}
+    hosts["c0"].lose(20)
+    hosts["c1"].lose(20)
+    hosts["c2"].drop("meta l4proto udp")
+    server = serve(run, home, lacks, "--chunk-size", 65536, "--ttl", 2)
+    clients = [fetch(run, server, id, host) for id, host in hosts.items()]
+    assert "no datagram from 239.255.66.67" in clients[2].ends().log
+    for client in clients:
+        client.ends()
+    run.assert_exact(lacks, 16)
+    assert "'c2' gets no datagrams" in server.stop().log
+
+
+@pytest.mark.parametrize("end", ["client", "server"])
+def test_a_link_cut_in_mid_send_fails_clearly_and_the_fetch_resumes(run, lan, end):
+    lacks = run.each_lacks_one(random_files(1, 40 * 16384))
+    home, host = lan.host("server"), lan.host("c0")
+    server = serve(run, home, lacks, "--chunk-size", 16384, "--rate", 0.1)
+    client = fetch(run, server, "c0", host, "--patience", 1.5)
+    wait_until(lambda: run.statement().charges or client.poll() is not None)
+    host.plug(False) if end == "client" else home.ip("link set lan down")
+    assert f"lost the server at {server.address}" in client.ends(1).log
+    assert not (run.root / "c0/file-0").exists()
+    server.stop()
+    host.plug(True) if end == "client" else home.ip("link set lan up")
+    host.ip("neighbour flush all")
+    fetch(run, serve(run, home, lacks, "--chunk-size", 16384), "c0", host).ends()
+    run.assert_exact(lacks, 40)
+
+
+def test_off_loopback_the_server_needs_credentials(run, lan):
+    options = "--state", run.state, "--interface", "lan"
+    folder, home = write_tree(run.served, {}), lan.host("server")
+    assert "needs TLS" in run.bidcast("serve", folder, *options, inside=home.inside).ends(2).log
