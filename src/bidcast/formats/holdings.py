@@ -19,12 +19,20 @@ _ITEM = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\(?:x([0-9a-f]{2})|U([0-9a-f]{8})|(.))|(\")", re.DOTALL)
+_PADDING = re.compile(r"^[\s'\"]+|[\s'\".]+$|^0+(?=[0-9]+$)|(?<=[0-9])\.0$|[\u200b-\u200f\ufeff]")
 _WHOLE = re.compile(r"([0-9]+)\.0*")
 
 
 def split(cell: str) -> list[str]:
     """Names between spaces, commas, semicolons or bars."""
     return cell.replace(",", " ").replace(";", " ").replace("|", " ").split()
+
+
+def loose_spelling(name: str) -> str:
+    """What is left of a name without case, width, padding and stray marks."""
+    if name.isascii() and name.isalnum() and name[0] != "0":
+        return name.lower()
+    return _PADDING.sub("", normalize("NFKC", name)).casefold()
 
 
 class Holdings:

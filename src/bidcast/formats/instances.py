@@ -1,12 +1,12 @@
 """``load``: an instance from JSON or from a table."""
 
 import re
-from unicodedata import normalize
 
 import numpy as np
 
 from bidcast.formats.client_table import COLUMNS, read_clients
 from bidcast.formats.documents import check_structure, parse_json
+from bidcast.formats.holdings import loose_spelling
 from bidcast.formats.plain_json import read_plain
 from bidcast.formats.sources import Source, TextFile, reading
 from bidcast.formats.tables import find_header
@@ -17,7 +17,6 @@ from bidcast.model.instance import Instance, from_columns, to_columns
 
 _SURELY_JSON = re.compile(r'\s*+(?:\{\s*+["}]|\[\s*+[\[\]{])')
 _PERHAPS_JSON = re.compile(r"\s*+(?:[\[{]|//|/\*)")
-_PADDING = re.compile(r"^[\s'\"]+|[\s'\"]+$|^0+(?=[0-9]+$)|(?<=[0-9])\.0$|[\u200b-\u200f\ufeff]")
 
 
 def load(source: Source, *, cost: Amount | None = None, encoding: str | None = None) -> Instance:
@@ -62,17 +61,11 @@ def _warn_of_lookalikes(file: TextFile, columns: Columns) -> None:
     """A held chunk that nobody wants is ignored, which would hide a slip in its spelling."""
     wanted = np.bincount(columns.wants.items, minlength=len(columns.chunks)) > 0
     idle = [columns.chunks[place] for place in np.flatnonzero(~wanted).tolist()]
-    spellings = {_loosely(name): name for name in sorted(idle)}
+    spellings = {loose_spelling(name): name for name in sorted(idle)}
     for place in np.flatnonzero(wanted).tolist() if idle else ():
-        if held := spellings.get(_loosely(columns.chunks[place])):
+        if held := spellings.get(loose_spelling(columns.chunks[place])):
             file.warn(
                 f"the held chunk {quote(held)} is ignored, since nobody wants it; "
                 f"did you mean {quote(columns.chunks[place])}?"
             )
             return
-
-
-def _loosely(name: str) -> str:
-    if name.isascii() and name.isalnum() and name[0] != "0":
-        return name.lower()
-    return _PADDING.sub("", normalize("NFKC", name)).casefold()

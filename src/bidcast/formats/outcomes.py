@@ -36,7 +36,6 @@ def outcome_csv(outcome: Outcome) -> str:
     """
     text = io.StringIO()
     text.write("id,served,received,payment\n")
-    # Quoting all text keeps a name in one cell where the spreadsheet expects semicolons.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for client in outcome.clients:
         received = _as_text(_listed(client.received))
@@ -48,7 +47,8 @@ def _listed(chunks: tuple[str, ...]) -> str:
     cell = " ".join(chunks)
     if tuple(split(cell)) == chunks and not cell.startswith("["):
         return cell
-    return json.dumps(chunks, ensure_ascii=False)
+    # Quotes guard only a row's first cell from a spreadsheet that splits at semicolons.
+    return json.dumps(chunks, ensure_ascii=False).replace(";", "\\u003b")
 
 
 def _as_text(cell: str) -> str:

@@ -84,6 +84,8 @@ def _body(lines: Iterable[str], header: Header, *, clean: bool) -> Iterator[Row]
     line = header.line + 1
     try:
         for raw in reader:
+            if header.line + reader.line_num > line:
+                _check_quotes(Row(line, raw), header)
             cells = list(map(trim, raw))
             if any(cells) and not _is_decoration(cells):
                 yield Row(line, cells)
@@ -96,6 +98,13 @@ def _body(lines: Iterable[str], header: Header, *, clean: bool) -> Iterator[Row]
         raise InputError(
             f"line {line}: a quote is not closed, or text follows the closing quote"
         ) from None
+
+
+def _check_quotes(row: Row, header: Header) -> None:
+    """Two stray quotes, such as ditto marks, turn the rows between them into one cell."""
+    lines = header.separator.join(row.cells).split("\n")
+    if all(line.count(header.separator) + 1 == len(header.names) for line in lines):
+        raise InputError(f"line {row.line}: a stray quote joins {len(lines)} rows into one")
 
 
 def _is_decoration(cells: list[str]) -> bool:

@@ -4,10 +4,10 @@ from typing import Any
 
 from bidcast.formats.documents import check_structure, parse_json
 from bidcast.formats.graphs.graph import Collector
-from bidcast.formats.graphs.lines import split_lines
+from bidcast.formats.graphs.lines import as_vertex, split_lines
 from bidcast.formats.numbers import Spelling
 from bidcast.formats.sources import TextFile
-from bidcast.formats.tables import Row
+from bidcast.formats.tables import HEADER_WITHIN, Row
 from bidcast.model.amounts import to_millionths
 from bidcast.model.errors import InputError, quote
 
@@ -21,9 +21,11 @@ def read_bids(file: TextFile) -> dict[str, Any] | list[Any]:
         document: dict[str, Any] | list[Any] = parse_json(file.text)
         return document
     rows = list(split_lines(file, Collector()))
-    names = [cell.lower() for cell in rows[0].cells] if rows else []
+    lowered = [[cell.lower() for cell in row.cells] for row in rows[:HEADER_WITHIN]] or [[]]
+    top = next((place for place, cells in enumerate(lowered) if "bid" in cells), 0)
+    names = lowered[top]
     if "bid" in names:
-        rows, bid = rows[1:], names.index("bid")
+        rows, bid = rows[top + 1 :], names.index("bid")
         others = [place for place in range(len(names)) if place != bid]
         vertex = min(others, key=lambda place: names[place] not in _IDS, default=None)
     elif len(names) <= 2:
@@ -31,17 +33,18 @@ def read_bids(file: TextFile) -> dict[str, Any] | list[Any]:
     else:
         raise InputError(f"line {rows[0].line}: expected a vertex and a bid, or a column named bid")
     for line, cells in rows:
-        if not max(bid, vertex or 0) < len(cells) <= len(names):
-            raise InputError(f"line {line}: expected {len(names)} fields, not {len(cells)}")
+        if len(cells) > len(names):
+            raise InputError(f"line {line}: more fields than on the first line, {len(names)}")
+        cells += [""] * (len(names) - len(cells))
     spelling = Spelling([row.cells[bid] for row in rows], ";" if ";" in file.text else ",")
     amounts = [_amount(row, bid, spelling) for row in rows]
     if vertex is None:
         return amounts
     bids = {}
     for (line, cells), amount in zip(rows, amounts, strict=True):
-        if cells[vertex] in bids:
-            raise InputError(f"line {line}: the vertex {quote(cells[vertex])} has two bids")
-        bids[cells[vertex]] = amount
+        if (name := as_vertex(cells[vertex])) in bids:
+            raise InputError(f"line {line}: the vertex {quote(name)} has two bids")
+        bids[name] = amount
     return bids
 
 

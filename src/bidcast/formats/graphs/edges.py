@@ -10,16 +10,14 @@ from typing import NamedTuple
 
 from bidcast.formats.encodings import line_at
 from bidcast.formats.graphs.graph import HEADER, INCOMPLETE, LOOP, Collector
-from bidcast.formats.graphs.lines import SAMPLE, as_number, number_in, split_lines
+from bidcast.formats.graphs.lines import SAMPLE, as_number, as_vertex, number_in, split_lines
 from bidcast.formats.sources import TextFile
-from bidcast.formats.tables import Row
+from bidcast.formats.tables import HEADER_WITHIN, Row
 from bidcast.model.errors import InputError, quote
 from bidcast.model.limits import check_size
 
-_TAIL = re.compile(r"(source|src|from|sender|tx|tail|origin)(node)?(id)?|(node|vertex|id)(id)?[1a]")
-_HEAD = re.compile(
-    r"(target|dst|dest(ination)?|to|receiver|rx|head)(node)?(id)?|(node|vertex|id)(id)?[2b]"
-)
+_TAIL = re.compile(r"(source|src|from|sender|tx|tail|origin)(node)?(id)?")
+_HEAD = re.compile(r"(target|dst|dest(ination)?|to|receiver|rx|head)(node)?(id)?")
 _CHANCE = re.compile(r"pdr|prr|p|prob(ability)?|delivery(rate|ratio)?|rate")
 _WEIGHT = re.compile(r"w|weight|value")
 _SPLIT_CHANCE = re.compile(r"^[^,\n#%]++,[^,\n]++, *+[01],[0-9]++$", re.MULTILINE)
@@ -33,6 +31,7 @@ class Layout(NamedTuple):
     head: int = 1
     value: int | None = 2
     names: tuple[str, ...] = ()
+    top: int = 0  # rows before the data
 
     @property
     def named_chance(self) -> bool:
@@ -40,26 +39,33 @@ class Layout(NamedTuple):
 
 
 def find_layout(sample: list[Row]) -> Layout:
-    """Read the first row as a header if it names the columns, or is the only row of words."""
-    if not sample:
-        return Layout()
-    names = tuple(re.sub(r"[\W_]", "", cell.lower()) for cell in sample[0].cells)
-    tail, head, chance, weight = (
-        next((place for place, name in enumerate(names) if pattern.fullmatch(name)), None)
-        for pattern in (_TAIL, _HEAD, _CHANCE, _WEIGHT)
-    )
-    if tail is not None and head is not None:
+    """The header is a row that names the columns, or a first row of words above numbers."""
+    for top, row in enumerate(sample[:HEADER_WITHIN], 1):
+        names = _column_names(row)
+        tail, head, chance, weight = (
+            next((place for place, name in enumerate(names) if pattern.fullmatch(name)), None)
+            for pattern in (_TAIL, _HEAD, _CHANCE, _WEIGHT)
+        )
         value = weight if chance is None else chance
-        if value is None and len(names) == 3 and tail + head == 1 and _numeric(sample[1:], 2):
+        if tail is None or head is None:
+            continue
+        if value is None and len(names) == 3 and tail + head == 1 and _numeric(sample[top:], 2):
             value = 2
-        return Layout(tail, head, value, names)
-    indexed = all(row.cells[0] == str(number) for number, row in enumerate(sample[1:]))
-    if not sample[0].cells[0] and len(names) > 2 and indexed:  # saved from a data frame
-        return Layout(1, 2, 3, names)
-    words = [not is_gap(cell) and as_number(cell) is None for cell in sample[0].cells[:3]]
-    above_numbers = [_numeric(sample[1:], place) for place in range(len(words))]
-    if all(words) and (above_numbers[:2] == [True, True] or any(above_numbers[2:])):
-        return Layout(names=names)
+        # In a flow network, source and target may be vertices; then they turn up again.
+        ends = {row.cells[tail], row.cells[head]}
+        others = (other.cells for other in sample if other.cells != row.cells)
+        if all(map(ends.isdisjoint, others)):
+            return Layout(tail, head, value, names, top)
+    if len(sample) < 2:
+        return Layout()
+    first, body = sample[0].cells, sample[1:]
+    indexed = all(row.cells[0] == str(number) for number, row in enumerate(body))
+    if not first[0] and len(first) > 2 and indexed:  # saved from a data frame
+        return Layout(1, 2, 3, _column_names(sample[0]), 1)
+    above_numbers = [_numeric(body, place) for place in range(min(len(first), 3))]
+    words = all(not _is_gap(cell) and as_number(cell) is None for cell in first[:3])
+    if words and (above_numbers[:2] == [True, True] or any(above_numbers[2:])):
+        return Layout(names=_column_names(sample[0]), top=1)
     return Layout()
 
 
@@ -139,9 +145,19 @@ def _body(file: TextFile, graph: Collector, first: int = 1) -> tuple[Layout, Ite
     rows = split_lines(file, graph, first)
     sample = list(islice(rows, SAMPLE))
     layout = find_layout(sample)
-    if layout.names:
-        graph.skip(sample.pop(0).line, HEADER)
-    return layout, chain(sample, rows)
+    for row in sample[: layout.top]:
+        graph.skip(row.line, HEADER)
+    header = sample[layout.top - 1].cells if layout.top else None
+    return layout, _without(header, chain(sample[layout.top :], rows), graph)
+
+
+def _without(header: list[str] | None, rows: Iterator[Row], graph: Collector) -> Iterator[Row]:
+    """Files that were joined end to end repeat their header."""
+    for row in rows:
+        if row.cells == header:
+            graph.skip(row.line, HEADER)
+        else:
+            yield row
 
 
 def _measurements(
@@ -164,10 +180,15 @@ def _measurements(
 
 def _fields(cells: list[str], layout: Layout) -> tuple[str, str, str]:
     value = _cell(cells, layout.value)
-    return _cell(cells, layout.tail), _cell(cells, layout.head), "" if is_gap(value) else value
+    tail, head = as_vertex(_cell(cells, layout.tail)), as_vertex(_cell(cells, layout.head))
+    return tail, head, "" if _is_gap(value) else value
 
 
-def is_gap(cell: str) -> bool:
+def _column_names(row: Row) -> tuple[str, ...]:
+    return tuple(re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells)
+
+
+def _is_gap(cell: str) -> bool:
     """Whether a cell says that a measurement is missing."""
     return cell.lower() in _GAPS
 
@@ -177,5 +198,5 @@ def _cell(cells: list[str], place: int | None) -> str:
 
 
 def _numeric(rows: list[Row], place: int) -> bool:
-    cells = [cell for row in rows if not is_gap(cell := _cell(row.cells, place))]
+    cells = [cell for row in rows if not _is_gap(cell := _cell(row.cells, place))]
     return bool(cells) and all(as_number(cell) is not None for cell in cells)

@@ -1,7 +1,7 @@
 """Reading a graph file: which format it is in, and which of its arcs become holdings."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from bidcast.formats.graphs import edges, matrices, numbered
 from bidcast.formats.graphs.graph import Collector, Graph
 from bidcast.formats.graphs.lines import SAMPLE, as_number, content_lines, split_lines
+from bidcast.formats.holdings import loose_spelling
 from bidcast.formats.sources import Source, TextFile, reading
 from bidcast.formats.tables import Row
 from bidcast.model.errors import InputError, quote, suggest, whole_number
@@ -76,6 +77,11 @@ def read_graph(
             raise InputError(f"no arc found, reading it as {kind.title}; skipped {skipped or 0}")
 
     notes = [f"skipped {skipped}", *collector.notes] if skipped else collector.notes
+    spellings: dict[str, str] = {}
+    for name in graph.names:
+        if (other := spellings.setdefault(loose_spelling(name), name)) != name:
+            notes.append(f"{quote(other)} and {quote(name)} look alike, but are two vertices")
+            break
     kept = np.ones(len(weights), np.bool_)
     if threshold is not None:
         kept = weights >= threshold
@@ -123,9 +129,9 @@ def _by_shape(file: TextFile) -> str:
         raise InputError("this is an instance already; bidcast solve takes it as it is")
     if layout.named_chance and len(layout.names) > 2 and layout.value is not None:
         return "links"
-    if _is_matrix(sample):
+    if _is_matrix(sample) or (not layout.names and _has_labels(sample[0])):
         return "matrix"
-    body = sample[1:] if layout.names else sample
+    body = sample[layout.top :]
     if max((len(row.cells) for row in body), default=0) > max(len(layout.names), 3):
         raise InputError(
             "rows of more than three fields are ambiguous, unless they form a square; "
@@ -150,12 +156,28 @@ def _is_matrix(sample: list[Row]) -> bool:
         return False
     if labels and len(labels) < width and sorted(labels) == sorted(r.cells[0] for r in sample[1:]):
         return True
-    entries = {as_number(cell) for row in sample[bool(labels) :] for cell in row.cells}
-    if None in entries or width > 3:
-        return None not in entries
-    # Two or three numbers on each line could as well be a very short list of edges.
-    if not entries <= {0, 1} or (labels and as_number(labels[0]) is not None):
+    cells = [[as_number(cell) for cell in row.cells] for row in sample[bool(labels) :]]
+    if any(None in row for row in cells) or (labels and not _can_label(labels)):
         return False
-    if width == 2 and not labels:
-        raise InputError("two rows of zeros and ones are ambiguous; give --format edges or matrix")
-    return width == 3
+    if width > 3:
+        return True
+    # Two or three numbers on each line could as well be a very short list of edges.
+    binary = all(entry in (0, 1) for row in cells for entry in row)
+    hollow = all(row[place : place + 1] == [0] for place, row in enumerate(cells))
+    if width == 3 and binary and not (labels and labels[0].isdecimal()):
+        return True
+    if width > 1 and hollow:
+        raise InputError("so few numbers are ambiguous; give --format edges, links or matrix")
+    return False
+
+
+def _has_labels(row: Row) -> bool:
+    """An empty corner, then words."""
+    corner, *labels = row.cells
+    return not corner and len(labels) > 1 and all(as_number(label) is None for label in labels)
+
+
+def _can_label(cells: Sequence[str]) -> bool:
+    """Words, or the numbers from 0 or 1 in order."""
+    counts = ([str(start + step) for step in range(len(cells))] for start in (0, 1))
+    return list(cells) in counts or all(as_number(cell) is None for cell in cells)

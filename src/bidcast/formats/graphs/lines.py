@@ -17,6 +17,7 @@ SAMPLE = 1000  # lines from which a file's layout is judged
 _COMMENT = ("#", "%", "//", "sep=")
 _TRAILER = re.compile(r"\s(?:#\s|\{['\"}]).*")  # a remark, or NetworkX's attributes
 _SPACED = re.compile(r"[^\s,;|]+(?:\s+[^\s,;|]+(?:\s+[-+.0-9eE]+(?:,[0-9]+)?)*)?")
+_FLOATING = re.compile(r"[0-9]++\.0|[0-9]\.[0-9]++e\+[0-9]{2}")
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
@@ -51,6 +52,13 @@ def as_number(cell: str) -> float | None:
         return None
     number = float(cell.replace(",", "."))
     return number if math.isfinite(number) else None
+
+
+def as_vertex(cell: str) -> str:
+    """Data frames and NumPy may write the vertex 3 as 3.0 or as 3.000e+00."""
+    if "." in cell and _FLOATING.fullmatch(cell) and (number := float(cell)).is_integer():
+        return str(int(number)) if number < 1e15 else cell
+    return cell
 
 
 def number_in(line: int, cell: str, what: str) -> float:

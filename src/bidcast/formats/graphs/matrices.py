@@ -14,7 +14,7 @@ LISTS = re.compile(r"\s*\{\s*\[[\d\s,]*\](?:\s*,\s*\[[\d\s,]*\])*+\s*\}\s*")
 
 def matrix_labels(first: Sequence[str], width: int, height: int) -> Sequence[str] | None:
     """The column labels, if the first of ``height`` rows can head a square of ``width`` cells."""
-    if height == width + 1 and len(first) == width:
+    if height == width + 1 and len(first) == width and first[0]:
         return first
     if height == width and len(first) == width - 1:  # R leaves out the corner
         return first
@@ -30,6 +30,11 @@ def read_matrix(file: TextFile, graph: Collector) -> None:
     labels = matrix_labels(rows[0].cells, len(rows[-1].cells), len(rows))
     if labels:
         graph.skip(rows.pop(0).line, HEADER)
+    elif not rows[0].cells[0]:
+        raise InputError(
+            f"a matrix must be square, but this one has {len(rows[0].cells) - 1:,} column labels "
+            f"and {len(rows) - 1:,} rows"
+        )
     names = labels or [str(number) for number in range(1, len(rows) + 1)]
     if len(set(map(graph.vertex, names))) < len(names):
         raise InputError("two columns of the matrix have the same label")

@@ -1,0 +1,63 @@
+import json
+
+import pytest
+from jsonschema import Draft202012Validator
+
+from bidcast import InputError, Instance, load, solve
+from bidcast.codes.fields import FIELDS
+from bidcast.mechanisms import CODES, RULES
+from bidcast.model import limits
+
+CLIENT = {"id": "a", "wants": "x", "bid": 1}
+
+
+@pytest.fixture(scope="module")
+def validators(cli):
+    schemas = {kind: json.loads(cli("schema", kind).stdout) for kind in ("instance", "outcome")}
+    for schema in schemas.values():
+        Draft202012Validator.check_schema(schema)
+    return {kind: Draft202012Validator(schema) for kind, schema in schemas.items()}
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        *([], {}, {"clients": []}, {"clients": {}}, {"clients": [], "cots": 1}, [{"id": "a"}]),
+        *({"clients": [], "cost": cost} for cost in (0, 4e-7, 1e-6, "2", None, 2e9)),
+        *([CLIENT | {"bid": bid}] for bid in (0, -1, 1e9, 2e9, "0.5", "-1", "much", True, None)),
+        *([CLIENT | {"id": name}] for name in (7, 7.5, "", " ", None, "a" * 4096, "a" * 4097)),
+        *([CLIENT | {"has": has}] for has in ([], None, ["y", 2], "y", [["y"]])),
+        *([{"id": "a", "bids": bids}] for bids in ({"x": 1}, {}, {"": 1}, {"x": -1}, [1])),
+        *([CLIENT | extra] for extra in ({"bids": {"y": 1}}, {"hsa": []})),
+        [{"id": "a", "bid": 1, "bids": {"x": 1}}],
+    ],
+    ids=lambda document: str(document)[-30:],
+)
+def test_the_instance_schema_accepts_what_the_model_accepts(validators, document):
+    try:
+        accepted = Instance.from_dict(document) is not None
+    except InputError:
+        accepted = False
+    assert validators["instance"].is_valid(document) == accepted
+
+
+@pytest.mark.parametrize("options", [{}, {"payments": False}, {"max_width": 3}])
+def test_outcomes_fit_their_schema(validators, example, options):
+    document = solve(load(example), **options).to_dict()
+    validators["outcome"].validate(document)
+    del document["clients"][0]["payment"]
+    assert not validators["outcome"].is_valid(document)
+
+
+def test_the_schemas_keep_up_with_the_tables(validators):
+    outcome = validators["outcome"].schema["properties"]
+    for key, choices in (("code", CODES), ("rule", RULES), ("field", FIELDS)):
+        assert set(outcome[key]["enum"]) == set(choices)
+    assert outcome["max_width"]["maximum"] == limits.MAX_WIDTH
+    assert validators["instance"].schema["$defs"]["clients"]["maxItems"] == limits.MAX_CLIENTS
+
+
+def test_an_unknown_schema_is_refused(cli):
+    result = cli("schema", "instances")
+    assert result.returncode == 2
+    assert "did you mean 'instance'" in result.stderr
