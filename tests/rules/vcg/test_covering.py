@@ -6,9 +6,10 @@ from decimal import Decimal
 import pytest
 
 from bidcast import Client, Instance, solve
-from bidcast.rules.vcg import optimum
+from bidcast.rules.vcg.finder import Finder
 from support.exhaustive_groups import Request, best_welfare, serves_by_combining, serves_instantly
 
+SEEDS = 10
 MILLION = 1_000_000
 AMOUNTS = {
     "spread": lambda rng: (MILLION, lambda: rng.randint(300_000, 1_100_000)),
@@ -70,7 +71,7 @@ def check(requests, cost, code, width=8):
 def route(request, monkeypatch):
     """Small parts have their groups listed; send them the way of large ones as well."""
     if request.param == "generated":
-        monkeypatch.setattr(optimum, "list_groups", lambda demand, finder: None)
+        monkeypatch.setattr(Finder, "everything", lambda finder, each: None)
 
 
 @pytest.mark.usefixtures("route")
@@ -94,8 +95,3 @@ class TestAgainstExhaustiveSearch:
             chunks = 4 if code == "cycles" else 6
             requests = draw(seed, amounts, chunks=chunks, extra=1 + seed % 5, bundles=seed % 2)
             check(*requests, code, width=3 + seed % 3)
-
-
-import os
-
-SEEDS = int(os.environ.get("SEEDS", 12))

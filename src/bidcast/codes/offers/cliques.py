@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bidcast.codes.offers.demand import Demand, holds
-from bidcast.codes.offers.found import STEPS_LEFT, Found, Query, record, spend
+from bidcast.codes.offers.found import GROUPS, STEPS_LEFT, Found, Query, record, spend
 from bidcast.model.arrays import Longs
 from bidcast.runtime.compiled import inner, kernel
 
-# Once a root has given a group, how long we look for a better one.
+# Once there is a group to report, how long each root may look for more.
 _PATIENCE = 20_000
 
 
@@ -34,26 +34,64 @@ def find_cliques(demand: Demand, query: Query, width: int, found: Found) -> None
     space = np.zeros((5, width + 2), np.int64)
     lists, best = np.zeros(count * (width + 1), np.int64), np.zeros(count, np.int64)
     work = _Work(lists, space[0], space[1], space[2], space[3], space[4], best)
-    for root in range(len(demand.first) - 1):
-        end = 0
-        for request in range(demand.first[root], demand.first[root + 1]):
-            lists[end], end = request, end + 1
-        work.middle[0], work.chunk[0] = end, root
-        for place in range(demand.holders.start[root], demand.holders.start[root + 1]):
-            holder = demand.holders.items[place]
-            if _any_holds(demand, work, 0, demand.want[holder]):
-                lists[end], end = holder, end + 1
-        work.begin[1] = end
-        if not spend(found, end):
-            return
-        _search(demand, query, width, work, found)
+    chunks, appeal = len(demand.first) - 1, query.value.copy()
+    for root in range(0 if query.every else chunks):
+        if spend(found, width * _plant(demand, work, root)):
+            _climb(demand, query, width, work, appeal, found)
+    for root in range(0 if found.tally[GROUPS] else chunks):
+        if spend(found, _plant(demand, work, root)):
+            _search(demand, query, width, work, found)
+
+
+@inner
+def _plant(demand: Demand, work: _Work, root: int) -> int:
+    """Fill the first level, and return the length of its list."""
+    end = 0
+    for request in range(demand.first[root], demand.first[root + 1]):
+        work.lists[end], end = request, end + 1
+    work.middle[0], work.chunk[0] = end, root
+    for place in range(demand.holders.start[root], demand.holders.start[root + 1]):
+        holder = demand.holders.items[place]
+        if _any_holds(demand, work, 0, work.middle[0], demand.want[holder]):
+            work.lists[end], end = holder, end + 1
+    work.begin[1] = end
+    return end
+
+
+@inner
+def _climb(
+    demand: Demand, query: Query, width: int, work: _Work, appeal: Longs, found: Found
+) -> None:
+    """A quick try: keep adding the most appealing chunk. Appeal fades with use, for variety."""
+    lists, level = work.lists, np.int64(0)
+    while level + 1 < width and work.middle[level] < work.begin[level + 1]:
+        most, total, first = -1, 0, work.middle[level]
+        for place in range(work.middle[level], work.begin[level + 1]):
+            if demand.want[lists[place]] != demand.want[lists[first]]:
+                total, first = 0, place
+            total += appeal[lists[place]]
+            if total > most:
+                most, work.cursor[level] = total, first
+        if not _descend(demand, work, level):
+            break
+        level += 1
+    members, value = lists[work.begin[level] : work.middle[level]], 0
+    for member in members:
+        value += query.value[member]
+    if value >= query.cost + query.least:
+        record(found, members, len(members), 1)
+        for member in members:
+            appeal[member] -= appeal[member] >> 2
 
 
 @inner
 def _search(demand: Demand, query: Query, width: int, work: _Work, found: Found) -> None:
     goal = query.cost + query.least
-    level, fresh, size, give_up = 0, True, 0, 0
-    while level >= 0 and spend(found, 1) and found.tally[STEPS_LEFT] > give_up:
+    level, fresh, size = np.int64(0), True, 0
+    give_up = found.tally[STEPS_LEFT] - _PATIENCE
+    while level >= 0 and spend(found, 1):
+        if not query.every and size + found.tally[GROUPS] and found.tally[STEPS_LEFT] < give_up:
+            break
         begin, middle, end = work.begin[level], work.middle[level], work.begin[level + 1]
         if fresh:
             fresh, value, cursor = False, 0, middle
@@ -68,7 +106,6 @@ def _search(demand: Demand, query: Query, width: int, work: _Work, found: Found)
                 if query.every:
                     record(found, work.lists[begin:], middle - begin, 1)
                 else:
-                    give_up = give_up or max(found.tally[STEPS_LEFT] - _PATIENCE, 0)
                     goal, size = value + 1, middle - begin
                     for place in range(size):
                         work.best[place] = work.lists[begin + place]
@@ -90,23 +127,20 @@ def _descend(demand: Demand, work: _Work, level: int) -> bool:
         if holds(demand, lists[place], chunk):
             useful += top == end or demand.want[lists[top - 1]] != demand.want[lists[place]]
             lists[top], top = lists[place], top + 1
+    kept = top
     while work.cursor[level] < end and demand.want[lists[work.cursor[level]]] == chunk:
         lists[top], top = lists[work.cursor[level]], top + 1
         work.cursor[level] += 1
     if useful <= level:
         return False
     work.middle[level + 1], work.chunk[level + 1] = top, chunk
-    newest = work.middle[level + 1] - 1
+    joined = top
     for place in range(work.middle[level], end):
         request = lists[place]
-        if not holds(demand, request, chunk):
-            continue
-        member = newest
-        while demand.want[lists[member]] == chunk:
-            if holds(demand, lists[member], demand.want[request]):
-                lists[top], top = request, top + 1
-                break
-            member -= 1
+        if holds(demand, request, chunk) and _any_holds(
+            demand, work, kept, joined, demand.want[request]
+        ):
+            lists[top], top = request, top + 1
     work.begin[level + 2] = top
     return True
 
@@ -130,8 +164,8 @@ def _prospect(demand: Demand, query: Query, work: _Work, level: int, room: int) 
 
 
 @inner
-def _any_holds(demand: Demand, work: _Work, level: int, chunk: int) -> bool:
-    for place in range(work.begin[level], work.middle[level]):
+def _any_holds(demand: Demand, work: _Work, begin: int, end: int, chunk: int) -> bool:
+    for place in range(begin, end):
         if holds(demand, work.lists[place], chunk):
             return True
     return False

@@ -12,14 +12,14 @@ GROUPS, STEPS_LEFT = 0, 1
 class Query(NamedTuple):
     """A group's *surplus* is its members' values, minus ``cost`` for each transmission."""
 
-    value: Longs  # of each request; those of one chunk add up to ``cost`` at most
+    value: Longs  # of each possible member, from 0 to ``cost``
     cost: int
     least: int  # the least surplus that is of interest
     every: bool  # all such groups? If not, a few good ones, and none only if there is none
 
 
 class Found(NamedTuple):
-    """Groups, as rows of requests. A search that runs out of room or steps has no steps left."""
+    """Groups, as rows of members. A search that runs out of room or steps has no steps left."""
 
     start: Longs
     items: Indices

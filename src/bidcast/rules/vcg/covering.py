@@ -11,7 +11,7 @@ from bidcast.model.arrays import Flags
 from bidcast.model.errors import LimitError
 from bidcast.model.market import Award, Market, Terms
 from bidcast.rules.vcg.optimum import Optimiser
-from bidcast.rules.vcg.pool import Cover, cover_by
+from bidcast.rules.vcg.pool import Cover
 from bidcast.runtime.budget import Budget
 
 Chunks = Sequence[int]
@@ -21,14 +21,14 @@ def run(market: Market, terms: Terms, budget: Budget) -> Award:
     parts = split(market)
     budget.stage("proving the optimum", len(parts) if len(parts) > 1 else None)
     solved = []
+    xors: list[Chunks] = []
     for part in parts:
         optimiser = Optimiser(part.demand, terms, budget)
-        everyone = np.ones(len(part.requests), np.bool_)
-        cover = optimiser.cheapest(everyone, cover_by(part.demand, everyone, ()))
+        cover = optimiser.optimum
+        xors += _xors(market, part, cover, by_chunk=optimiser.by_chunk)
         solved.append((part, cover, optimiser if terms.payments else None))
         budget.advance()
 
-    xors = [xor for part, cover, _ in solved for xor in _xors(market, part, cover)]
     served = _decoders(market, xors, instant=terms.code in ("pairs", "cliques"))
     missed = np.minimum(market.bid, market.cost)[~served]
     if market.cost * len(xors) + sum(missed.tolist()) != sum(
@@ -49,32 +49,32 @@ def run(market: Market, terms: Terms, budget: Budget) -> Award:
         assert optimiser is not None
         owner, bid, lost = market.owner[part.requests], part.demand.bid, ~served[part.requests]
         for client in clients:
-            others = owner != client
-            floor = cover.price - int(bid[~others].sum())
-            without = optimiser.cheapest(others, cover_by(part.demand, others, cover.groups), floor)
-            given_up = int(bid[lost & ~others].sum())
-            prices[client] += part.unit * (cover.price - without.price - given_up)
+            own = owner == client
+            added = cover.price - optimiser.price_without(own)
+            prices[client] += part.unit * (added - int(bid[own & lost].sum()))
             budget.advance()
     return Award(transmissions, served, prices)
 
 
-def _xors(market: Market, part: Part, cover: Cover) -> Iterator[Chunks]:
-    """Transmissions that serve all whom the cover's groups serve, and all who bid the cost."""
-    want = market.want[part.requests].tolist()
-    waiting = set(range(len(want)))
-    for members, sends in sorted(cover.groups, key=lambda group: -group.sends):
+def _xors(market: Market, part: Part, cover: Cover, *, by_chunk: bool) -> Iterator[Chunks]:
+    """Transmissions for the cover's groups, made disjoint, and for the rows worth the cost."""
+    demand, chunk, worth = part.demand, market.want[part.requests], part.demand.bid
+    if by_chunk:
+        chunk, worth = chunk[demand.first[:-1]], np.add.reduceat(worth, demand.first[:-1])
+    waiting = set(range(len(chunk)))
+    for members, price in sorted(cover.groups, key=lambda group: -group.price):
         fresh = [member for member in members if member in waiting]
         waiting.difference_update(members)
-        chunks = list(dict.fromkeys(want[member] for member in fresh))
-        if sends == 1:
+        chunks = list(dict.fromkeys(chunk[fresh].tolist()))
+        if by_chunk or (price > demand.cost and len(fresh) == len(members)):
+            yield from pairwise(chunk[list(members)].tolist())
+        elif price == demand.cost:
             yield chunks
-        elif market.unicast and len(fresh) < len(members):
-            yield from ([chunk] for chunk in chunks)  # no more than the broken cycle would take
         else:
-            yield from pairwise(dict.fromkeys(want[member] for member in members))
-    for request in np.flatnonzero(part.demand.bid == part.demand.cost).tolist():
-        if request in waiting:
-            yield [want[request]]
+            yield from ([one] for one in chunks)  # no more than the broken cycle would take
+    for row in np.flatnonzero(worth >= demand.cost).tolist():
+        if row in waiting:
+            yield [int(chunk[row])]
 
 
 def _decoders(market: Market, xors: Sequence[Chunks], *, instant: bool) -> Flags:

@@ -1,8 +1,8 @@
-"""The rows of a covering LP in integers: one for each request, then Chvátal-Gomory cuts.
+"""The rows of a covering LP in integers: those of the problem, then Chvátal-Gomory cuts.
 
 A cut adds up earlier rows with non-negative rational weights, and rounds every coefficient and the
 right-hand side up. That is valid for any weights, so the solver's floats only suggest them. Since
-the weights are kept, a cut can be restated for any set of needed requests.
+the weights are kept, a cut can be restated for any set of needed rows.
 """
 
 from typing import NamedTuple
@@ -10,48 +10,46 @@ from typing import NamedTuple
 import numpy as np
 
 from bidcast.codes.offers.demand import select
-from bidcast.model.arrays import Flags, Indices, Longs, Rows, row_numbers, starts
+from bidcast.model.arrays import Flags, Longs, Rows
 from bidcast.rules.vcg.lp import Floats
-from bidcast.rules.vcg.pool import Pool
+from bidcast.rules.vcg.pool import Pool, joined
 from bidcast.runtime.compiled import inner, kernel
 
-MAX_DENOMINATOR = 64
-MAX_HEIGHT = 10_000
+# Past these, cuts are dense and gain little.
+_MAX_DENOMINATOR = 12
+_MAX_HEIGHT = 10_000
 _SATURATED = 1 << 61
 
 
 class Table(NamedTuple):
     columns: Rows  # of each row
     coefficients: Longs  # beside ``columns.items``
-    parents: Rows  # the rows that each one adds up; none for a request's row
+    parents: Rows  # the rows that each one adds up; none for a row of the problem
     weights: Longs  # numerators, beside ``parents.items``
     denominator: Longs
-    height: Longs  # the right-hand side if all requests are needed; no coefficient is above it
+    height: Longs  # the right-hand side if all rows are needed; no coefficient is above it
 
 
-def request_rows(pool: Pool, requests: int) -> Table:
-    items = pool.members.items
-    columns = row_numbers(pool.members)[np.argsort(items, kind="stable")]
-    ones = np.ones(requests, np.int64)
-    return Table(
-        Rows(starts(np.bincount(items, minlength=requests)), columns),
-        np.ones(len(items), np.int64),
-        Rows(np.zeros(requests + 1, np.int64), np.zeros(0, np.int32)),
-        np.zeros(0, np.int64),
-        ones,
-        ones,
-    )
+class _Drafts(NamedTuple):
+    """Room for new cuts, as dense rows."""
+
+    coefficients: Longs
+    weights: Longs
+    denominator: Longs
+    height: Longs
+
+
+def cover_rows(pool: Pool, rows: int) -> Table:
+    columns, ones = pool.by_row(rows), np.ones(rows, np.int64)
+    no_parents = Rows(np.zeros(rows + 1, np.int64), np.zeros(0, np.int32))
+    return Table(columns, np.ones(len(columns.items), np.int64), no_parents, ones[:0], ones, ones)
 
 
 def stacked(upper: Table, lower: Table) -> Table:
-    def join(above: Rows, below: Rows) -> Rows:
-        start = np.concatenate((above.start, below.start[1:] + above.start[-1]))
-        return Rows(start, np.concatenate((above.items, below.items)))
-
     return Table(
-        join(upper.columns, lower.columns),
+        joined(upper.columns, lower.columns),
         np.concatenate((upper.coefficients, lower.coefficients)),
-        join(upper.parents, lower.parents),
+        joined(upper.parents, lower.parents),
         np.concatenate((upper.weights, lower.weights)),
         np.concatenate((upper.denominator, lower.denominator)),
         np.concatenate((upper.height, lower.height)),
@@ -113,63 +111,63 @@ def certify(table: Table, need: Longs, duals: Longs, reduced: Longs, banned: Fla
     return bound
 
 
-@kernel
 def derive(table: Table, need: Longs, hints: Floats, amounts: Floats, most: int) -> Table:
-    """The cuts that rows of the basis inverse suggest and ``amounts`` violates, without repeats."""
-    rows, columns = len(need), len(amounts)
-    room = len(hints)
-    cuts = Table(
-        Rows(np.zeros(room + 1, np.int64), np.empty(room * min(columns, most), np.int32)),
-        np.empty(room * min(columns, most), np.int64),
-        Rows(np.zeros(room + 1, np.int64), np.empty(room * rows, np.int32)),
-        np.empty(room * rows, np.int64),
-        np.zeros(room, np.int64),
-        np.zeros(room, np.int64),
+    """Up to ``most`` cuts that rows of the basis inverse suggest and ``amounts`` violates."""
+    drafts = _Drafts(
+        np.zeros((most, len(amounts)), np.int64),
+        np.zeros((most, len(need)), np.int64),
+        np.zeros(most, np.int64),
+        np.zeros(most, np.int64),
     )
-    weights, total = np.empty(rows, np.int64), np.empty(columns, np.int64)
-    marks = np.zeros(room, np.int64)
+    count = _separate(table, need, hints, amounts, drafts)
+    coefficients, weights, denominator, height = (array[:count] for array in drafts)
+    return Table(*_sparse(coefficients), *_sparse(weights), denominator, height)
+
+
+def _sparse(matrix: Longs) -> tuple[Rows, Longs]:
+    row, item = np.nonzero(matrix)
+    start = np.searchsorted(row, np.arange(len(matrix) + 1))
+    return Rows(start, item.astype(np.int32)), matrix[row, item]
+
+
+@kernel
+def _separate(table: Table, need: Longs, hints: Floats, amounts: Floats, drafts: _Drafts) -> int:
     count = 0
-    for hint in range(room):
-        denominator = _rationalise(hints[hint], need, weights)
-        if denominator == 0:
+    for hint in range(len(hints)):
+        if count == len(drafts.height):
+            break
+        weight, total = drafts.weights[count], drafts.coefficients[count]
+        denominator = _rationalise(hints[hint], need, weight)
+        if denominator == 0 or _repeats(drafts.weights, count):
             continue
-        total[:] = 0
-        used, height, side, mark = cuts.parents.start[count], 0, 0, 0
-        for row in range(rows):
-            if weights[row]:
-                cuts.parents.items[used], cuts.weights[used], used = row, weights[row], used + 1
-                height += weights[row] * table.height[row]
-                side += weights[row] * need[row]
-                mark = (mark * 1_000_003 + row * MAX_DENOMINATOR + weights[row]) % 2_147_483_647
+        height, side, activity = 0, 0, 0.0
+        for column in range(len(total)):
+            total[column] = 0
+        for row in range(len(need)):
+            if weight[row]:
+                height += weight[row] * table.height[row]
+                side += weight[row] * need[row]
                 for place in range(table.columns.start[row], table.columns.start[row + 1]):
-                    total[table.columns.items[place]] += weights[row] * table.coefficients[place]
-        end = begin = cuts.columns.start[count]
-        activity = 0.0
-        for column in range(columns):
+                    total[table.columns.items[place]] += weight[row] * table.coefficients[place]
+        for column in range(len(total)):
             if total[column]:
-                if end - begin == most:
-                    activity = np.inf
-                    break
-                coefficient = -(-total[column] // denominator)
-                cuts.columns.items[end], cuts.coefficients[end], end = column, coefficient, end + 1
-                activity += coefficient * amounts[column]
+                total[column] = -(-total[column] // denominator)
+                activity += total[column] * amounts[column]
         height = -(-height // denominator)
-        fresh = height <= MAX_HEIGHT and activity < -(-side // denominator) - 0.01
-        for earlier in range(count):
-            fresh = fresh and marks[earlier] != mark
-        if fresh:
-            cuts.denominator[count], cuts.height[count], marks[count] = denominator, height, mark
-            count += 1
-            cuts.columns.start[count], cuts.parents.start[count] = end, used
-    end, used = cuts.columns.start[count], cuts.parents.start[count]
-    return Table(
-        Rows(cuts.columns.start[: count + 1], cuts.columns.items[:end]),
-        cuts.coefficients[:end],
-        Rows(cuts.parents.start[: count + 1], cuts.parents.items[:used]),
-        cuts.weights[:used],
-        cuts.denominator[:count],
-        cuts.height[:count],
-    )
+        if height <= _MAX_HEIGHT and activity < -(-side // denominator) - 0.01:
+            drafts.denominator[count], drafts.height[count], count = denominator, height, count + 1
+    return count
+
+
+@inner
+def _repeats(weights: Longs, newest: int) -> bool:
+    for earlier in range(newest):
+        row = 0
+        while row < weights.shape[1] and weights[earlier, row] == weights[newest, row]:
+            row += 1
+        if row == weights.shape[1]:
+            return True
+    return False
 
 
 @inner
@@ -180,7 +178,7 @@ def _rationalise(hint: Floats, need: Longs, weights: Longs) -> int:
         step = denominator
         while abs(value * denominator - np.rint(value * denominator)) > 1e-6:
             denominator += step
-            if denominator > MAX_DENOMINATOR:
+            if denominator > _MAX_DENOMINATOR:
                 return 0
     side = 0
     for row in range(len(hint)):

@@ -8,59 +8,60 @@ from bidcast.codes.offers.cliques import find_cliques
 from bidcast.codes.offers.cycles import find_cycles
 from bidcast.codes.offers.demand import Demand
 from bidcast.codes.offers.found import GROUPS, STEPS_LEFT, Found, Query
-from bidcast.codes.offers.trees import find_trees
+from bidcast.codes.offers.trees import find_trees, unserved_bids
 from bidcast.model.arrays import Longs, Rows
 from bidcast.model.market import Terms
-from bidcast.rules.vcg.pool import Pool, dual_scale
+from bidcast.rules.vcg.pool import Pool, Problem, dual_scale
 from bidcast.runtime.budget import Budget
 
 # A search this short needs no thread to watch the clock.
 _QUICK_STEPS = 1_000_000
+_LISTING_STEPS = 200  # for each group that there is room for, and each held chunk
 _ENDLESS = 1 << 62
 _ROOM_FOR_MEMBERS = 16  # for each group, on average
 
 
 class Finder:
-    """Values are in steps of ``1 / dual_scale(demand)``."""
+    """A part's covering problem and its groups. Values are in steps of ``1 / problem.scale``."""
 
     def __init__(self, demand: Demand, terms: Terms, budget: Budget) -> None:
         self._demand, self._budget = demand, budget
-        self._scale = dual_scale(demand)
         self._chunks = len(demand.first) - 1
         self._width = min(terms.width, self._chunks)
-        self._trees = terms.cycles and self._chunks < len(demand.bid)
-        self._cycles = terms.cycles and not self._trees
+        self.by_chunk = terms.cycles and self._chunks < len(demand.bid)
+        self._cycles = terms.cycles and not self.by_chunk
         self._cliques = not terms.cycles or terms.width > 2
+        scale, alone = dual_scale(demand.cost, len(demand.bid)), demand.bid
+        if self.by_chunk:
+            alone = np.minimum(np.add.reduceat(demand.bid, demand.first[:-1]), demand.cost)
+        self.problem = Problem(demand.cost, alone, scale)
 
-    def uncoded(self) -> Pool:
-        """The chunks whose requests together bid more than the cost."""
-        demand = self._demand
-        members = Rows(demand.first, np.arange(len(demand.bid), dtype=np.int32))
-        return self._saving(Pool(members, np.full(self._chunks, demand.cost)))
-
-    def everything(self, most: int, steps: int) -> Pool | None:
-        """All the groups that an optimum could need, or ``None`` if that is too much."""
-        if self._trees:
-            return None  # their search needs values that no uncoded chunk profits from
-        return self.within(self._demand.bid * self._scale, -1, most, steps)
+    def everything(self, each: int) -> Pool | None:
+        """All the groups that an optimum could need, unless there are over ``each`` for a row."""
+        most = each * len(self.problem.alone)
+        steps = _LISTING_STEPS * (most + len(self._demand.held.items))
+        return self.within(self.problem.alone * self.problem.scale, -1, most, steps)
 
     def within(self, value: Longs, slack: int, most: int, steps: int = _ENDLESS) -> Pool | None:
         """The groups whose price is at most ``slack`` above their value, if not too many."""
-        query = Query(value, self._demand.cost * self._scale, -slack, True)
+        query = Query(value, self._demand.cost * self.problem.scale, -slack, True)
         pool, finished = self._find(query, most, steps, self._chunks)
-        if not finished:
-            return None
-        return self.uncoded().joined(self._saving(pool)) if self._trees else self._saving(pool)
+        return pool.saving(self.problem.alone) if finished else None
 
     def bargains(self, value: Longs) -> Pool:
         """Some groups whose value is above their price; none only if there is none."""
-        query = Query(value, self._demand.cost * self._scale, 1, False)
-        largest = 2  # small sets make the better columns, and are quicker to find
+        query = Query(value, self._demand.cost * self.problem.scale, 1, False)
+        largest = 2  # small sets of chunks make the better columns, and are quicker to find
         while True:
             pool, _ = self._find(query, 2 * len(value), _ENDLESS, largest)
-            if len(pool.price) or not self._trees or largest >= self._chunks:
+            if len(pool.price) or not self.by_chunk or largest >= self._chunks:
                 return pool
-            largest += (largest + 1) // 2
+            largest *= 2
+
+    def linking(self, sets: Rows) -> Pool:
+        """These sets of chunks, with their prices."""
+        sends = np.diff(sets.start) - 1
+        return Pool(sets, sends * self._demand.cost + unserved_bids(self._demand, sets))
 
     def _find(self, query: Query, most: int, steps: int, largest: int) -> tuple[Pool, bool]:
         demand = self._demand
@@ -74,14 +75,18 @@ class Finder:
         if self._cliques:
             self._run(lambda: find_cliques(demand, query, self._width, found), found)
         cliques = found.tally[GROUPS]
-        if self._trees:
+        if self.by_chunk:
             self._run(lambda: find_trees(demand, query, largest, found), found)
         if self._cycles:
             order = np.argsort(-query.value, kind="stable")
             self._run(lambda: find_cycles(demand, query, order, found), found)
         count = found.tally[GROUPS]
         members = Rows(found.start[: count + 1], found.items[: found.start[count]])
-        pool = Pool(members, found.sends[:count] * demand.cost)
+        pool = (
+            self.linking(members)
+            if self.by_chunk
+            else Pool(members, found.sends[:count] * demand.cost)
+        )
         if self._cliques and count > cliques:  # cycles of two lie within the cliques
             pool = pool.only(
                 np.flatnonzero((np.arange(count) < cliques) | (found.sends[:count] > 1))
@@ -97,7 +102,3 @@ class Finder:
         elif steps > trial:
             found.tally[:] = groups, steps
             self._budget.run(search)
-
-    def _saving(self, pool: Pool) -> Pool:
-        saves = pool.sums(self._demand.bid) > pool.price
-        return pool if saves.all() else pool.only(np.flatnonzero(saves))

@@ -18,6 +18,7 @@ _PIVOTS_BETWEEN_CHECKS = 2_000
 _OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
+    "parallel": "off",
     "presolve": "off",
     "simplex_scale_strategy": 0,
     "simplex_iteration_limit": _PIVOTS_BETWEEN_CHECKS,
@@ -97,12 +98,6 @@ class CoverLp:
         status, duals = self._highs.getBasisTransposeSolve(basic_prices)
         _accepted(status)
         return np.asarray(duals, np.float64)
-
-    def save_basis(self) -> object:
-        return self._highs.getBasis()
-
-    def restore_basis(self, basis: object) -> None:
-        _accepted(self._highs.setBasis(basis))
 
 
 def _accepted(status: object) -> None:

@@ -1,5 +1,7 @@
 """Proven cheapest covers of one part: for all its requests, then without each winner's."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bidcast.codes.offers.demand import Demand
@@ -7,66 +9,87 @@ from bidcast.model.arrays import Flags
 from bidcast.model.errors import LimitError
 from bidcast.model.market import Terms
 from bidcast.rules.vcg.finder import Finder
-from bidcast.rules.vcg.pool import Cover, Pool, cover_by
-from bidcast.rules.vcg.relaxation import Certificate, Relaxation
+from bidcast.rules.vcg.gap import Gap
+from bidcast.rules.vcg.pool import Cover, pool_of
+from bidcast.rules.vcg.relaxation import Relaxation
 from bidcast.rules.vcg.search import Search
 from bidcast.runtime.budget import Budget
 
-# Up to this many groups for each request, all are listed and none is generated.
-LISTED_GROUPS = 40
-_LISTING_STEPS = 200  # for each of those groups and each held chunk
-# The most groups that a proof may have to weigh.
+# Up to this many groups for each row are few enough to list, and to keep for all the prices.
+FEW_GROUPS = 40
+# The most groups that one proof may have to weigh.
 MAX_GROUPS = 200_000
-
-
-def list_groups(demand: Demand, finder: Finder) -> Pool | None:
-    """All the groups of a part, if they are few."""
-    most = LISTED_GROUPS * len(demand.bid)
-    return finder.everything(most, _LISTING_STEPS * (most + len(demand.held.items)))
 
 
 class Optimiser:
     def __init__(self, demand: Demand, terms: Terms, budget: Budget) -> None:
-        self._demand, self._budget = demand, budget
+        self._demand, self._terms, self._budget = demand, terms, budget
         self._finder = Finder(demand, terms, budget)
+        self._everyone = np.ones(len(self._finder.problem.alone), np.bool_)
+        # A search if all groups are listed, a relaxation if not, and nothing if there are none.
         self._solver: Search | Relaxation | None = None
-        self._certificate: Certificate | None = None
-        groups = list_groups(demand, self._finder)
-        if groups is None:
-            self._solver = Relaxation(demand, self._finder, self._finder.uncoded(), budget)
-        elif len(groups.price):
-            self._solver = Search(demand, groups, budget)
+        self._gap: Gap | None = None  # that of the first solve, which later ones try first
+        self.by_chunk = self._finder.by_chunk
 
-    def cheapest(self, needed: Flags, best: Cover, floor: int = 0) -> Cover:
-        """A cheapest cover of the needed requests, given one cover and a lower bound."""
-        if self._certificate:
-            floor = max(floor, self._certificate.floor(needed))
+    @cached_property
+    def optimum(self) -> Cover:
+        groups = self._finder.everything(FEW_GROUPS)
+        if groups is None:
+            self._solver = Relaxation(self._finder, pool_of(()), self._budget)
+        elif len(groups.price):
+            self._solver = Search(self._finder.problem, groups, self._budget)
+        return self._cheapest(self._everyone, self._finder.problem.cover(self._everyone, ()), 0)
+
+    def price_without(self, absent: Flags) -> int:
+        """The price of the cheapest cover if these requests bid 0."""
+        floor = self.optimum.price - int(self._demand.bid[absent].sum())
+        if self.by_chunk:
+            return self._repriced(absent, floor)
+        if (search := self._search()) and search.ties.cheapest_without(absent) <= floor:
+            return floor
+        best = self._finder.problem.cover(~absent, self.optimum.groups)
+        if best.price > floor:
+            best = self._cheapest(~absent, best, floor)
+            if best.price == floor and (search := self._search()):
+                # With the absent alone this is another optimum, and it may lie near more.
+                search.ties.improve(self._everyone, best._replace(price=self.optimum.price))
+        return best.price
+
+    def _search(self) -> Search | None:
+        if isinstance(self._solver, Search):
+            return self._solver
+        return self._gap.search if self._gap else None
+
+    def _repriced(self, absent: Flags, floor: int) -> int:
+        """Where rows are chunks, a bid changes the groups' prices; only the groups carry over."""
+        demand = self._demand._replace(bid=np.where(absent, 0, self._demand.bid))
+        other = Optimiser(demand, self._terms, self._budget)
+        finder = other._finder
+        chosen = finder.linking(pool_of(self.optimum.groups).members)
+        best = finder.problem.cover(self._everyone, chosen.listed(range(len(chosen.price))))
+        if best.price > floor:
+            known = finder.linking(self._solver.groups.members) if self._solver else chosen
+            other._solver = Relaxation(finder, known, self._budget)
+        return other._cheapest(self._everyone, best, floor).price
+
+    def _cheapest(self, needed: Flags, best: Cover, floor: int) -> Cover:
+        """A cheapest cover of the needed rows, given one cover and a lower bound."""
         if self._solver is None or best.price <= floor:
             return best
         if isinstance(self._solver, Search):
-            return self._solver.cheapest(needed, best, floor)
-        certificate = self._solver.certify(needed)
-        self._certificate = self._certificate or certificate
-        floor = max(floor, certificate.floor(needed))
-        if best.price > floor:
+            return self._solver.cheapest(needed, best, floor)[0]
+        if self._gap:
+            best, proven = self._gap.close(needed, best, floor, FEW_GROUPS * len(needed))
+            if proven:
+                return best
+        gap = Gap(self._finder, self._solver.certify(needed), self._budget)
+        self._gap = self._gap or gap
+        if best.price > max(floor, gap.certificate.floor(needed)):
             best = self._solver.dive(needed, best)
-        return self._close_gap(needed, best, floor, certificate)
-
-    def _close_gap(self, needed: Flags, best: Cover, floor: int, certificate: Certificate) -> Cover:
-        """Search ever more groups, until all that a cheaper cover could use have been searched."""
-        demand = self._demand
-        searched = -1
-        while best.price > floor and searched < (slack := certificate.slack(needed, best.price)):
-            step = demand.cost * certificate.scale // 16
-            searched = min(slack, max(2 * searched, step))
-            groups = self._finder.within(certificate.value, searched, MAX_GROUPS)
-            if groups is None:
-                raise LimitError(
-                    f"proving the optimum for {len(demand.bid):,} linked requests would take more "
-                    f"than the limit of {MAX_GROUPS:,} groups"
-                )
-            nodes = np.inf if searched == slack else 20
-            best = Search(demand, groups, self._budget).cheapest(needed, best, floor, nodes)
-            if nodes == 20 and searched >= certificate.slack(needed, best.price):
-                searched = certificate.slack(needed, best.price) - 1
+        best, proven = gap.close(needed, best, floor, MAX_GROUPS)
+        if not proven:
+            raise LimitError(
+                f"proving the optimum for {len(self._demand.bid):,} linked requests would take "
+                f"more than the limit of {MAX_GROUPS:,} groups"
+            )
         return best

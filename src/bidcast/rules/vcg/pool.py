@@ -1,27 +1,30 @@
-"""Groups as the columns of a covering problem.
+"""The covering problem behind every optimum, and its columns.
 
-Every request must be covered: by a group, at the cost of its transmissions, or by *giving it up*,
-at its capped bid. Welfare is the sum of the bids minus the price of the cover. Groups may overlap;
-``groups.py`` makes them disjoint at no extra cost.
+Each *row* is a request, which must be covered: by a group, for the cost of its transmissions, or
+*alone*, for its capped bid, which stands for giving it up or sending its chunk uncoded. Welfare is
+the sum of the bids minus the price of the cover. Groups may overlap, which never helps.
+
+Under multicast ``cycles`` a row is a chunk with all its requests, and a group's price includes the
+bids that it leaves unserved. That LP is much tighter there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bidcast.codes.offers.demand import Demand, select
-from bidcast.model.arrays import Flags, Longs, Rows
+from bidcast.codes.offers.demand import select
+from bidcast.model.arrays import Flags, Longs, Rows, row_numbers, sorted_rows, starts
 from bidcast.model.errors import LimitError
 
-# The price of giving up all requests is scaled to this, which leaves int64 room for sums.
+# The cost times the number of requests is scaled to this, which leaves int64 room for sums.
 _CEILING = 1 << 59
 _WIDEST_SUM = 64  # times the cost, in the searches for groups
 
 
 class Group(NamedTuple):
-    members: tuple[int, ...]  # requests
-    sends: int  # transmissions: one XOR of all the members' chunks, or a chain of XORs of two
+    members: tuple[int, ...]
+    price: int
 
 
 class Cover(NamedTuple):
@@ -37,11 +40,7 @@ class Pool(NamedTuple):
         return Pool(select(self.members, numbers), self.price[numbers])
 
     def joined(self, other: "Pool") -> "Pool":
-        start = np.concatenate(
-            (self.members.start, other.members.start[1:] + self.members.start[-1])
-        )
-        items = np.concatenate((self.members.items, other.members.items))
-        return Pool(Rows(start, items), np.concatenate((self.price, other.price)))
+        return Pool(joined(self.members, other.members), np.concatenate((self.price, other.price)))
 
     def sums(self, value: Longs) -> Longs:
         """The total of each column's members."""
@@ -49,36 +48,62 @@ class Pool(NamedTuple):
             return self.price
         return np.add.reduceat(value[self.members.items], self.members.start[:-1])
 
-    def group(self, column: int, cost: int) -> Group:
-        begin, end = self.members.start[column : column + 2]
-        return Group(tuple(self.members.items[begin:end].tolist()), int(self.price[column]) // cost)
+    def saving(self, alone: Longs) -> "Pool":
+        """The columns that are cheaper than their members alone."""
+        saves = self.sums(alone) > self.price
+        return self if saves.all() else self.only(np.flatnonzero(saves))
+
+    def listed(self, columns: Iterable[int]) -> tuple[Group, ...]:
+        start, items = self.members
+        return tuple(
+            Group(tuple(items[start[n] : start[n + 1]].tolist()), int(self.price[n]))
+            for n in columns
+        )
+
+    def by_row(self, rows: int) -> Rows:
+        """The columns that cover each row."""
+        return sorted_rows(self.members.items, row_numbers(self.members), rows)
 
 
-def giving_up(demand: Demand) -> Pool:
-    """The columns that give up one request each. They come first in every LP."""
-    count = len(demand.bid)
-    return Pool(Rows(np.arange(count + 1), np.arange(count, dtype=np.int32)), demand.bid)
+def joined(upper: Rows, lower: Rows) -> Rows:
+    start = np.concatenate((upper.start, lower.start[1:] + upper.start[-1]))
+    return Rows(start, np.concatenate((upper.items, lower.items)))
 
 
-def cover_by(demand: Demand, needed: Flags, groups: Sequence[Group]) -> Cover:
-    """Price a cover of the needed requests, leaving out the groups that save nothing."""
-    owed = np.where(needed, demand.bid, 0).tolist()
-    kept, price = [], 0
-    for group in groups:
-        if sum(map(owed.__getitem__, group.members)) > group.sends * demand.cost:
-            kept.append(group)
-            price += group.sends * demand.cost
-            for member in group.members:
-                owed[member] = 0
-    return Cover(price + sum(owed), tuple(kept))
+def pool_of(groups: Sequence[Group]) -> Pool:
+    start = starts(np.array([len(group.members) for group in groups], np.int64))
+    items = np.array([member for group in groups for member in group.members], np.int32)
+    return Pool(Rows(start, items), np.array([group.price for group in groups], np.int64))
 
 
-def dual_scale(demand: Demand) -> int:
-    """How many steps of a dual make one unit of an amount."""
-    room = _CEILING // (demand.cost * max(len(demand.bid), _WIDEST_SUM))
+class Problem(NamedTuple):
+    cost: int
+    alone: Longs  # the price of each row on its own
+    scale: int  # how many steps of a dual make one unit of a price
+
+    def singles(self) -> Pool:
+        """The columns that cover one row alone. They come first in every LP."""
+        count = len(self.alone)
+        return Pool(Rows(np.arange(count + 1), np.arange(count, dtype=np.int32)), self.alone)
+
+    def cover(self, needed: Flags, groups: Sequence[Group]) -> Cover:
+        """Price a cover of the needed rows, leaving out the groups that save nothing."""
+        owed = np.where(needed, self.alone, 0).tolist()
+        kept, price = [], 0
+        for group in groups:
+            if sum(map(owed.__getitem__, group.members)) > group.price:
+                kept.append(group)
+                price += group.price
+                for member in group.members:
+                    owed[member] = 0
+        return Cover(price + sum(owed), tuple(kept))
+
+
+def dual_scale(cost: int, requests: int) -> int:
+    room = _CEILING // (cost * max(requests, _WIDEST_SUM))
     if not room:
         raise LimitError(
-            f"a cost of {demand.cost:,} times the finest step between amounts is too much for "
-            f"exact arithmetic on {len(demand.bid):,} linked requests; round the amounts"
+            f"a cost of {cost:,} times the finest step between amounts is too much for exact "
+            f"arithmetic on {requests:,} linked requests; round the amounts"
         )
     return 1 << room.bit_length() - 1

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidcast.codes.offers.demand import Demand
 from bidcast.model.arrays import Flags, Longs
 from bidcast.rules.vcg.finder import Finder
 from bidcast.rules.vcg.lp import CoverLp, Floats
-from bidcast.rules.vcg.pool import Cover, Group, Pool, cover_by, dual_scale, giving_up
+from bidcast.rules.vcg.pool import Cover, Group, Pool
 from bidcast.runtime.budget import Budget
 
 # Just under 1, so that rounding noise does not make every tied group look like a bargain.
@@ -16,9 +15,9 @@ _SHAVE = 1 - 2.0**-42
 
 
 class Certificate(NamedTuple):
-    """Values for the requests such that no group is worth more than its price.
+    """Values for the rows such that no group is worth more than its price.
 
-    So a cover costs at least the values of the needed requests, plus the amount by which the price
+    So a cover costs at least the values of the needed rows, plus the amount by which the price
     of any one of its groups exceeds that group's value.
     """
 
@@ -26,7 +25,7 @@ class Certificate(NamedTuple):
     scale: int
 
     def floor(self, needed: Flags) -> int:
-        """No cover of these requests is cheaper."""
+        """No cover of these rows is cheaper."""
         return -(-int(self.value[needed].sum()) // self.scale)
 
     def slack(self, needed: Flags, price: int) -> int:
@@ -35,23 +34,22 @@ class Certificate(NamedTuple):
 
 
 class Relaxation:
-    def __init__(self, demand: Demand, finder: Finder, seed: Pool, budget: Budget) -> None:
-        self._demand, self._finder = demand, finder
-        self._scale = dual_scale(demand)
-        self._pool = giving_up(demand).joined(seed)
-        self._lp = CoverLp(len(demand.bid), demand.cost, budget)
+    def __init__(self, finder: Finder, seed: Pool, budget: Budget) -> None:
+        self._problem, self._finder = finder.problem, finder
+        self._pool = self._problem.singles().joined(seed)
+        self._lp = CoverLp(len(self._problem.alone), self._problem.cost, budget)
         self._lp.add_columns(*self._pool)
 
+    @property
     def groups(self) -> Pool:
         """The groups generated so far."""
-        return self._pool.only(np.arange(len(self._demand.bid), len(self._pool.price)))
+        return self._pool.only(np.arange(len(self._problem.alone), len(self._pool.price)))
 
     def certify(self, needed: Flags) -> Certificate:
         return self._solve(needed)[1]
 
     def dive(self, needed: Flags, best: Cover) -> Cover:
-        """Look for a cheaper cover, by taking the LP's favourite groups and solving for the rest."""
-        demand = self._demand
+        """Look for a cheaper cover: take the LP's favourite groups, and solve for the rest."""
         waiting, spent = needed.copy(), 0
         taken: list[Group] = []
         while waiting.any():
@@ -61,11 +59,11 @@ class Relaxation:
             if spent + certificate.floor(waiting) >= best.price or amounts.max() < 1e-6:
                 break
             sure = np.flatnonzero(amounts > 0.99).tolist()
-            for column in sure or [int(np.argmax(amounts))]:
-                taken.append(self._pool.group(column, demand.cost))
-                waiting[list(taken[-1].members)] = False
-                spent += int(self._pool.price[column])
-        found = cover_by(demand, needed, taken)
+            for group in self._pool.listed(sure or [int(np.argmax(amounts))]):
+                taken.append(group)
+                waiting[list(group.members)] = False
+                spent += group.price
+        found = self._problem.cover(needed, taken)
         return found if found.price < best.price else best
 
     def _solve(self, needed: Flags) -> tuple[Floats, Certificate]:
@@ -75,14 +73,14 @@ class Relaxation:
             value = self._feasible(duals * needed)
             bargains = self._finder.bargains(value)
             if not len(bargains.price):
-                return amounts, Certificate(value, self._scale)
+                return amounts, Certificate(value, self._problem.scale)
             self._pool = self._pool.joined(bargains)
             self._lp.add_columns(*bargains)
 
     def _feasible(self, duals: Floats) -> Longs:
-        """Whole values near the duals, lowered until no known group is worth more than its price."""
-        pool, scale = self._pool, self._scale
-        value = (duals * (scale * _SHAVE)).astype(np.int64).clip(0, self._demand.bid * scale)
+        """Whole values near the duals, such that no known group is worth more than its price."""
+        pool, scale = self._pool, self._problem.scale
+        value = (duals * (scale * _SHAVE)).astype(np.int64).clip(0, self._problem.alone * scale)
         excess = pool.sums(value) - pool.price * scale
         over = np.flatnonzero(excess > 0)
         if len(over):

@@ -1,0 +1,76 @@
+"""An upper bound on welfare, for instances too large to solve exactly."""
+
+from decimal import Decimal
+
+import numpy as np
+
+from bidcast import mechanisms
+from bidcast.codes.offers.demand import split
+from bidcast.model.amounts import to_decimal
+from bidcast.model.errors import InputError, LimitError, quote, suggest, whole_number
+from bidcast.model.instance import Instance, to_columns
+from bidcast.model.limits import MAX_WIDTH
+from bidcast.model.market import Terms, open_market
+from bidcast.model.outcome import DEFAULT_WIDTH
+from bidcast.rules.vcg.finder import Finder
+from bidcast.rules.vcg.optimum import FEW_GROUPS
+from bidcast.rules.vcg.pool import pool_of
+from bidcast.rules.vcg.relaxation import Relaxation
+from bidcast.runtime.budget import Budget, Progress
+
+_CODES = tuple(row.code for row in mechanisms.MECHANISMS if row.module == "vcg.groups")
+
+
+def welfare_bound(
+    instance: Instance,
+    code: str = mechanisms.DEFAULT.code,
+    *,
+    max_width: int = DEFAULT_WIDTH,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Decimal:
+    """A welfare that no rule can exceed with this code on a unicast instance.
+
+    It is the optimum of the LP relaxation, checked in integers against every group, so rounding
+    in the solver cannot make it too low. The options are those of ``solve``.
+
+    Raises ``InputError`` for a multicast instance or the code ``linear``, and ``LimitError`` if a
+    limit runs out.
+
+    >>> from bidcast import Client
+    >>> welfare_bound(Instance([Client("a", {"x": 0.7}, ["y"]), Client("b", {"y": 0.6}, ["x"])]))
+    Decimal('0.3')
+    """
+    if not isinstance(instance, Instance):
+        raise InputError(
+            f"welfare_bound needs an Instance, from load or Instance.from_dict, "
+            f"not {quote(instance)}"
+        )
+    return find_bound(instance, code, max_width, Budget(time_limit, progress))
+
+
+def find_bound(instance: Instance, code: str, max_width: int, budget: Budget) -> Decimal:
+    """``welfare_bound`` for callers that have a budget of their own."""
+    if code not in _CODES:
+        raise InputError(f"there is no bound for the code {quote(code)}; {suggest(code, _CODES)}")
+    terms = Terms(code, "vcg", whole_number(max_width, "max_width", 1, MAX_WIDTH))
+    if not instance.unicast:
+        exact = mechanisms.find("cliques" if code == "mixed" else code, "vcg")
+        raise InputError(
+            "the bound needs a unicast instance, and two clients here want the same chunk; "
+            f"for an optimum, solve with {mechanisms.spell(exact)}"
+        )
+    welfare = sum(to_columns(instance)[0].bids.tolist())
+    parts = split(open_market(instance)[0])
+    try:
+        budget.stage("bounding the welfare", len(parts) if len(parts) > 1 else None)
+        for part in parts:
+            finder = Finder(part.demand, terms, budget)
+            seed = finder.everything(FEW_GROUPS) or pool_of(())
+            everyone = np.ones(len(part.requests), np.bool_)
+            certificate = Relaxation(finder, seed, budget).certify(everyone)
+            welfare -= part.unit * certificate.floor(everyone)
+            budget.advance()
+    except LimitError as error:
+        raise LimitError(f"{error}; the codes pairs and cycles are the quickest to bound") from None
+    return to_decimal(welfare)

@@ -1,0 +1,68 @@
+"""``bidcast bound``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bidcast.cli import options
+from bidcast.cli.terminal import notice, progress_bar, write_json
+from bidcast.mechanisms import DEFAULT
+
+
+def command(
+    file: options.File,
+    code: Annotated[
+        str, Option(metavar="C", help="What may be sent: mixed, cliques, cycles or pairs.")
+    ] = DEFAULT.code,
+    max_width: options.MaxWidth = 8,
+    cost: options.Cost = None,
+    encoding: options.Encoding = None,
+    time_limit: options.TimeLimit = None,
+    json: options.Json = False,
+) -> None:
+    """Show how far the greedy welfare can be from the optimum, on a unicast instance.
+
+    The bound is proven, and much quicker to find than the optimum and its prices.
+    """
+    import msgspec
+
+    from bidcast.auction import check_terms, held_want_warning, run_auction
+    from bidcast.bound import find_bound
+    from bidcast.formats.instances import load
+    from bidcast.model.amounts import round_to_millionths, to_decimal
+    from bidcast.runtime.budget import Budget
+
+    terms = check_terms(code, "greedy", max_width, 2, False)
+    with progress_bar() as progress:
+        budget = Budget(time_limit, progress)
+        budget.stage("reading the instance")
+        instance = budget.run(load, file, cost=cost, encoding=encoding)
+        bound = find_bound(instance, code, max_width, budget)
+        greedy = None if instance.has_bundles else run_auction(instance, terms, budget).welfare
+    if warning := held_want_warning(instance):
+        notice(f"warning: {warning}")
+
+    gap = None
+    if greedy is not None:
+        gap = to_decimal(round_to_millionths(bound) - round_to_millionths(greedy))
+    if json:
+        result = {
+            "code": code,
+            "max_width": terms.width,
+            "bound": bound,
+            "greedy": greedy,
+            "gap": gap,
+        }
+        write_json(msgspec.json.Encoder(decimal_format="number").encode(result).decode())
+        return
+    print(f"Upper bound     {bound:f}")
+    if greedy is None or gap is None:
+        print(f"{code}/greedy does not apply, because a client here wants several chunks.")
+        return
+    print(f"Greedy welfare  {greedy:f}\nGap             {gap:f}\n")
+    if gap:
+        # Rounded down, so that "at least" is true.
+        permille = max(1000 * round_to_millionths(greedy) // round_to_millionths(bound), 0)
+        print(f"{code}/greedy reaches at least {permille / 10}% of the best {code} welfare.")
+    else:
+        print(f"{code}/greedy is optimal here.")

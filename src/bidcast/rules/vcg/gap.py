@@ -1,0 +1,62 @@
+"""From the LP's bound to a proven optimum, when groups are too many to list.
+
+The groups that column generation met are not enough: the optimum may need others. But a cheaper
+cover than the best known can only use groups whose price is close to their value in the duals.
+"""
+
+import math
+
+from bidcast.model.arrays import Flags
+from bidcast.rules.vcg.finder import Finder
+from bidcast.rules.vcg.pool import Cover
+from bidcast.rules.vcg.relaxation import Certificate
+from bidcast.rules.vcg.search import Search
+from bidcast.runtime.budget import Budget
+
+_FIRST_REACH = 16  # as a divisor of the cost
+_TRIAL_NODES = 10  # how long to search among groups that may not be enough
+
+
+class Gap:
+    """A search among the groups priced within some *reach* of their value in a certificate.
+
+    The reach widens until it takes in every group that a cheaper cover could use.
+    """
+
+    def __init__(self, finder: Finder, certificate: Certificate, budget: Budget) -> None:
+        self.certificate = certificate
+        self.search: Search | None = None
+        self._finder, self._budget = finder, budget
+        self._reach = -1
+        self._too_far = math.inf
+
+    def close(self, needed: Flags, best: Cover, floor: int, most: int) -> tuple[Cover, bool]:
+        """The best cover found among up to ``most`` groups, and whether it is proven."""
+        floor = max(floor, self.certificate.floor(needed))
+        while best.price > floor:
+            if self.search:
+                nodes = math.inf if self._reaches(needed, best) else _TRIAL_NODES
+                best, finished = self.search.cheapest(needed, best, floor, nodes)
+                if best.price <= floor or (finished and self._reaches(needed, best)):
+                    break
+            if not (self._reaches(needed, best) or self._widen(needed, best, most)):
+                return best, False
+        return best, True
+
+    def _reaches(self, needed: Flags, best: Cover) -> bool:
+        return self.certificate.slack(needed, best.price) <= self._reach
+
+    def _widen(self, needed: Flags, best: Cover, most: int) -> bool:
+        problem = self._finder.problem
+        reach = max(2 * self._reach, problem.cost * problem.scale // _FIRST_REACH)
+        reach = min(reach, self.certificate.slack(needed, best.price))
+        if reach >= self._too_far:
+            return False
+        groups = self._finder.within(self.certificate.value, reach, most)
+        if groups is None:
+            self._too_far = reach
+            return False
+        if not self.search or len(groups.price) > len(self.search.groups.price):
+            self.search = Search(problem, groups, self._budget)
+        self._reach = reach
+        return True
