@@ -142,7 +142,12 @@ def test_a_cost_in_the_table_is_not_passed_over_in_silence(text):
     assert read(text, cost=2).cost == 2
 
 
-NAMES = st.text("ab1 ,;|'\"\\[]é\x7f😀", min_size=1, max_size=4).map(str.strip).filter(bool)
+# A cell that is exactly a wanted name is that name, so no name here is a list itself.
+NAMES = (
+    st.text("ab1 ,;|'\"\\[]é\x7f😀", min_size=1, max_size=4)
+    .map(str.strip)
+    .filter(lambda name: name not in ("", "[]"))
+)
 
 
 @pytest.mark.filterwarnings("ignore:.*is ignored")

@@ -1,6 +1,5 @@
 """The one place where files are read: paths, standard input, gzip and the size limit."""
 
-import gc
 import gzip
 import io
 import os
@@ -15,6 +14,7 @@ from typing import IO, Any, NamedTuple
 from bidcast.formats.encodings import decode_text
 from bidcast.model import limits
 from bidcast.model.errors import InputError, LimitError, quote
+from bidcast.runtime.memory import collector_paused
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -55,12 +55,11 @@ class TextFile(NamedTuple):
 def reading(source: Source, encoding: str | None = None) -> Iterator[TextFile]:
     """Read a file, and put its name on every error that the block raises."""
     name = _name(source)
-    collecting = gc.isenabled()
-    gc.disable()  # parsing makes millions of containers and no cycles
     try:
-        text, doubt = decode_text(_content(source), encoding)
-        file = TextFile(name, text)
-        yield file
+        with collector_paused():
+            text, doubt = decode_text(_content(source), encoding)
+            file = TextFile(name, text)
+            yield file
         if doubt:
             file.warn(doubt)
     except InputError as error:
@@ -69,9 +68,6 @@ def reading(source: Source, encoding: str | None = None) -> Iterator[TextFile]:
         raise LimitError(f"{name}: {error}") from None
     except MemoryError:
         raise LimitError(f"{name}: too large for the memory that is available") from None
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _name(source: object) -> str:

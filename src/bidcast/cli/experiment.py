@@ -1,0 +1,62 @@
+"""What ``reproduce`` and ``sweep`` share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from bidcast.cli.terminal import check_writable, notice, progress_bar
+from bidcast.model.errors import InputError
+
+if TYPE_CHECKING:
+    from bidcast.experiments.runner import Experiment
+
+Out = Annotated[
+    Path, Option("--out", "-o", metavar="DIR", help="The folder for results; made if need be.")
+]
+Runs = Annotated[int, Option("--runs", metavar="N", help="Instances for each setting.")]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", metavar="N", help="Processes; by default one for each core.")
+]
+Scheduler = Annotated[
+    str | None,
+    Option("--scheduler", metavar="ADDRESS", help="Run on the cluster of this Dask scheduler."),
+]
+FigureFormat = Annotated[str, Option("--figure-format", metavar="F", help="png, svg or pdf.")]
+
+
+def prepare_folder(folder: Path, names: Iterable[str]) -> None:
+    """Make the folder, and refuse it now if any result could not be written there."""
+    from tempfile import TemporaryFile
+
+    from bidcast.experiments.journal import NAME
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+    except FileExistsError:
+        raise InputError(f"{folder}: is a file, not a folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there: {error.strerror}") from None
+    for name in (NAME, *names):
+        check_writable(folder / name)
+
+
+def run(experiment: "Experiment", folder: Path) -> str | None:
+    """Run under a progress bar. If limits stopped some auctions, say which."""
+    try:
+        with progress_bar() as progress:
+            experiment.run(folder, progress)
+    except KeyboardInterrupt:
+        notice("interrupted; the same command resumes the work")
+        raise
+    failed = (t for s in experiment.plan for t in experiment.trials(s) if t in experiment.failures)
+    if not experiment.failures:
+        return None
+    first = next(failed)
+    return (
+        f"a limit stopped {len(experiment.failures):,} of the auctions; the first was "
+        f"{first.mechanism} on {first.setting.workload} with {first.setting.clients:,} clients: "
+        f"{experiment.failures[first]}"
+    )

@@ -1,0 +1,108 @@
+"""``bidcast sweep``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from bidcast.cli.experiment import FigureFormat, Jobs, Out, Runs, Scheduler, prepare_folder, run
+from bidcast.cli.options import Field, MaxWidth, Seed
+from bidcast.cli.terminal import notice, write_file
+from bidcast.model.errors import InputError, LimitError, quote
+
+Words = list[str] | None
+
+
+def command(
+    out: Out,
+    workloads: Annotated[
+        Words,
+        Option(
+            *("--workloads", "--workload"),
+            metavar="LIST",
+            help="paper, radio, dense or crowded; default paper.",
+        ),
+    ] = None,
+    clients: Annotated[
+        Words, Option("--clients", "-n", metavar="LIST", help="The sizes; default 10,20,40.")
+    ] = None,
+    mechanisms: Annotated[
+        Words,
+        Option(
+            *("--mechanisms", "--mechanism"),
+            metavar="LIST",
+            help="Each as CODE/RULE, or all for every one but linear/vcg; default mixed/greedy.",
+        ),
+    ] = None,
+    held: Annotated[
+        Words, Option(metavar="LIST", help="Chunks that each client holds in paper; default 3.")
+    ] = None,
+    bids: Annotated[
+        Words, Option(metavar="LIST", help="uniform, or an amount for everyone; default uniform.")
+    ] = None,
+    runs: Runs = 100,
+    seed: Seed = 0,
+    payments: Annotated[
+        bool, Option("--payments", help="Compute the prices too, and report the revenue.")
+    ] = False,
+    max_width: MaxWidth = 8,
+    field: Field = 2,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Give up on an auction after this many seconds.")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    figure: Annotated[bool, Option("--figure", help="Draw welfare against size, too.")] = False,
+    figure_format: FigureFormat = "png",
+) -> None:
+    """Run mechanisms over many seeded workloads and sizes.
+
+    A LIST has commas between its items. Every combination runs, and all mechanisms meet the same
+    instances. The numbers depend on the seed alone, not on the workers. After an interruption, the
+    same command resumes.
+    """
+    from bidcast.experiments import figures, sweeps
+    from bidcast.experiments.runner import Experiment
+    from bidcast.experiments.trials import Options
+
+    plan = sweeps.plan_sweep(
+        _items(workloads or ["paper"], "--workloads"),
+        _numbers(clients or ["10,20,40"], "--clients"),
+        _items(mechanisms or ["mixed/greedy"], "--mechanisms"),
+        held=_numbers(held or [], "--held"),
+        bids=_items(bids or ["uniform"], "--bids"),
+        runs=runs,
+    )
+    options = Options(max_width, field, payments, time_limit)
+    sweeps.check_options(plan, options)
+    experiment = Experiment(plan, options, seed=seed, jobs=jobs, scheduler=scheduler)
+    names = ["summary.csv", "runs.csv"]
+    if figure := figure or figure_format != "png":
+        figures.check_format(figure_format)
+        names.append(f"summary.{figure_format}")
+    prepare_folder(out, names)
+
+    failure = run(experiment, out)
+    write_file(out / "summary.csv", sweeps.summary_csv(experiment))
+    write_file(out / "runs.csv", sweeps.runs_csv(experiment))
+    if figure:
+        figures.save(figures.sweep(experiment), out / names[-1])
+    notice(f"wrote {', '.join(names)} in {out}")
+    if failure:
+        raise LimitError(failure)
+    print(sweeps.summary_text(experiment))
+
+
+def _items(values: list[str], option: str) -> list[str]:
+    items = [item.strip() for value in values for item in value.split(",")]
+    if not all(items):
+        raise InputError(f"{option} has an empty item")
+    return items
+
+
+def _numbers(values: list[str], option: str) -> list[int]:
+    items = _items(values, option)
+    for item in items:
+        # 1,000 would otherwise be the two sizes 1 and 0.
+        if not (item.isascii() and item.isdecimal() and len(item) < 19 and str(int(item)) == item):
+            raise InputError(f"{option} takes whole numbers such as 10,1000, not {quote(item)}")
+    return list(map(int, items))

@@ -1,0 +1,70 @@
+"""The workers of a Dask cluster. Its scheduler reruns what a lost worker was doing."""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+
+from bidcast.experiments.local import Workers
+from bidcast.experiments.trials import run_batch
+from bidcast.model.errors import InputError, LimitError, quote
+from bidcast.runtime.extras import require
+
+CONNECT_SECONDS = 10
+
+_BACKLOG = 2048
+
+
+@contextmanager
+def cluster_workers(address: str) -> Iterator[Workers]:
+    """Connect to a scheduler, such as ``tcp://127.0.0.1:8786``."""
+    distributed = require("distributed", "--scheduler")
+    lost = f"lost the scheduler at {quote(address)}; the same command resumes the work"
+    with _quiet(), _connect(distributed, address) as client:
+        if not client.nthreads():
+            logging.getLogger("bidcast").warning("the cluster has no workers yet; waiting for one")
+        executor = client.get_executor(pure=False)
+
+        def check_connection() -> None:
+            if client.status != "running":
+                raise LimitError(lost)
+
+        try:
+            yield Workers(
+                lambda batch: executor.submit(run_batch, batch), _BACKLOG, check_connection
+            )
+        except distributed.KilledWorker:
+            raise LimitError(
+                "one batch killed several workers in turn, perhaps for lack of memory"
+            ) from None
+        except (CancelledError, distributed.client.ClosedClientError):
+            raise LimitError(lost) from None
+        except (InputError, LimitError):
+            raise
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                "the cluster cannot run bidcast; install it on the scheduler and on every worker "
+                f"({quote(str(error))})"
+            ) from error
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except OSError:
+        raise InputError(f"no Dask scheduler answers at {quote(address)}") from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot use the scheduler address {quote(address)}: {error}") from None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback for each failure that we report in one line."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

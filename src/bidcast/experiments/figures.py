@@ -1,0 +1,198 @@
+"""The figures of the reproduction and of a sweep. Whiskers are 95% intervals."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from bidcast.experiments import paper
+from bidcast.experiments.estimates import Estimate, estimate
+from bidcast.experiments.paper import HELD, SIZES, Reproduction
+from bidcast.experiments.runner import Experiment
+from bidcast.experiments.sweeps import describe
+from bidcast.model.amounts import UNIT
+from bidcast.model.errors import InputError, quote, suggest
+from bidcast.runtime.extras import require
+
+FORMATS = ("png", "svg", "pdf")
+
+# Colours that stay apart for colour-blind readers; the rule shows in the line and the marker.
+_COLOURS = {
+    "pairs": "#E69F00",
+    "cycles": "#009E73",
+    "cliques": "#CC79A7",
+    "mixed": "#0072B2",
+    "linear": "#000000",
+}
+_STROKES = {"vcg": "--s", "greedy": "-o", "sqrt": ":^", "cost-share": "-.v"}
+_GREY = "#8C8C8C"
+
+
+def check_format(format: str) -> None:
+    """Refuse, before the work, figures that could not be drawn after it."""
+    if format not in FORMATS:
+        raise InputError(f"unknown figure format {quote(format)}; {suggest(format, FORMATS)}")
+    require("matplotlib", "drawing figures")
+
+
+def save(figure: Any, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=130, facecolor="white")
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}") from None
+
+
+def welfare(results: Reproduction) -> Any:
+    figure, panels = _figure(1, 2, height=4.4)
+    for held, panel in zip(HELD, panels, strict=True):
+        for name in paper.MECHANISMS:
+            _curve(panel, SIZES, [results.welfare(held, size, name) for size in SIZES], name)
+        panel.set(title=f"{held} held chunks", xlabel="clients", ylabel="welfare", xticks=SIZES)
+    _legend(figure, panels[0])
+    return figure
+
+
+def valuation(results: Reproduction) -> Any:
+    names = ("cycles/greedy", "cycles/sqrt", "mixed/greedy")
+    figure, panels = _figure(2, 3, height=6, sharey="row")
+    for panel, (held, name) in zip(panels, [(h, n) for h in HELD for n in names], strict=True):
+        coded, uncoded = zip(*(results.values(held, size, name) for size in SIZES), strict=True)
+        _curve(panel, SIZES, coded, name)
+        _line(panel, SIZES, uncoded, "uncoded, as many sent", _GREY, "-x")
+        panel.set(title=f"{held} held chunks", xticks=SIZES, ylim=(0, None), autoscaley_on=True)
+        panel.legend(frameon=False, loc="upper left")
+    figure.supxlabel("clients", fontsize="medium")
+    figure.supylabel("total valuation of the served clients", fontsize="medium")
+    return figure
+
+
+def table2(results: Reproduction) -> Any:
+    figure, panels = _figure(1, 2, height=4, sharey=True)
+    for held, panel in zip(HELD, panels, strict=True):
+        panel.axhline(0, color=_GREY, linewidth=0.8)
+        ours = [results.difference(held, size) for size in SIZES]
+        _line(panel, SIZES, ours, "bidcast", _COLOURS["mixed"], "-o")
+        panel.plot(SIZES, list(paper.PUBLISHED[held].values()), "kx", label="the paper's Table II")
+        panel.set(title=f"{held} held chunks", xlabel="clients", xticks=SIZES)
+    panels[0].set_ylabel("welfare of cycles/sqrt minus pairs/vcg")
+    _legend(figure, panels[0])
+    return figure
+
+
+def overview(results: Reproduction) -> Any:
+    """What coding saves when everyone must be served, and what it earns in an auction."""
+    clients = paper.AUCTION.clients
+    # With every bid at the cost, welfare counts the transmissions saved.
+    sent = [
+        results.mean(paper.TRANSFER, name, lambda run: clients * UNIT - run.welfare)
+        for name in paper.OVERVIEW
+    ]
+    earned = [results.mean(paper.AUCTION, name, lambda run: run.welfare) for name in paper.OVERVIEW]
+    figure, (left, right) = _figure(1, 2, height=3.3, sharey=True)
+    _bars(left, [Estimate(clients, 0), *sent], "Transmissions to serve everyone (fewer is better)")
+    # No uniform bid reaches the cost, so nothing is worth sending uncoded.
+    _bars(
+        right, [Estimate(0, 0), *earned], "Welfare when each bids below the cost (more is better)"
+    )
+    labels = ["no coding", *(f"{name} (paper)" for name in paper.OVERVIEW[:-1])]
+    left.set_yticks(range(4), [*labels, f"{paper.OVERVIEW[-1]} (default)"])
+    left.invert_yaxis()
+    saved = 1 - sent[-1].mean / clients
+    figure.suptitle(
+        f"bidcast serves the same clients with {saved:.0%} fewer transmissions",
+        fontsize="x-large",
+        fontweight="bold",
+    )
+    figure.supxlabel(
+        f"{clients} simulated radio clients that overhear their neighbours. "
+        f"Means of {results.runs[paper.AUCTION]} instances, with 95% confidence intervals.",
+        fontsize="small",
+        color="#555555",
+    )
+    return figure
+
+
+def sweep(experiment: Experiment) -> Any:
+    """Welfare for each client against size, with a panel for each workload."""
+    groups = [(k, list(g)) for k, g in groupby(experiment.plan, lambda s: describe(s.setting))]
+    columns = min(len(groups), 2)
+    rows = -(-len(groups) // columns)
+    figure, panels = _figure(rows, columns, height=1 + 3.4 * rows)
+    for (title, plan), panel in zip(groups, panels, strict=False):
+        sizes = [series.setting.clients for series in plan]
+        for name in plan[0].mechanisms:
+            points = [
+                estimate((run.welfare for run in experiment.measures(series, name)), size * UNIT)
+                for series, size in zip(plan, sizes, strict=True)
+            ]
+            _curve(panel, sizes, points, name)
+        if sizes[-1] >= 10 * sizes[0]:
+            panel.set_xscale("log")
+            panel.minorticks_off()
+        ticks = sizes[:: -(-len(sizes) // 8)]
+        panel.set_xticks(ticks, [f"{size:,}" for size in ticks])
+        panel.set(title=title, xlabel="clients", ylabel="welfare / clients")
+    for spare in panels[len(groups) :]:
+        spare.remove()
+    _legend(figure, panels[0])
+    return figure
+
+
+REPRODUCTION: dict[str, Callable[[Reproduction], Any]] = {
+    draw.__name__: draw for draw in (welfare, valuation, table2, overview)
+}
+
+
+def _figure(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[Any, list[Any]]:
+    # Without pyplot, no window system is needed and no global state is touched.
+    figure = require("matplotlib.figure", "drawing figures").Figure(
+        (10, height), layout="constrained"
+    )
+    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(axis="y", color="#E8E8E8")
+    return figure, panels
+
+
+def _curve(panel: Any, sizes: Sequence[int], points: Sequence[Estimate], mechanism: str) -> None:
+    code, rule = mechanism.split("/")
+    _line(panel, sizes, points, mechanism, _COLOURS.get(code, _GREY), _STROKES.get(rule, "-"))
+
+
+def _line(
+    panel: Any, sizes: Sequence[int], points: Sequence[Estimate], label: str, colour: str, line: str
+) -> None:
+    means, margins = [point.mean for point in points], [point.margin for point in points]
+    panel.errorbar(
+        sizes,
+        means,
+        margins,
+        fmt=line,
+        color=colour,
+        label=label,
+        markersize=4,
+        elinewidth=0.7,
+        capsize=2,
+    )
+
+
+def _bars(panel: Any, points: Sequence[Estimate], title: str) -> None:
+    means, margins = [point.mean for point in points], [point.margin for point in points]
+    colours = [_GREY, *(_COLOURS[name.partition("/")[0]] for name in paper.OVERVIEW)]
+    panel.barh(range(len(points)), means, 0.7, xerr=margins, color=colours, ecolor="#333333")
+    for place, point in enumerate(points):
+        end = point.mean + (point.margin if point.margin > 0 else 0)
+        panel.text(end, place, f"  {point.mean:.3g}", va="center", fontweight="bold")
+    panel.set_title(title, loc="left", fontsize="medium")
+    panel.set(xticks=[], xlim=(0, 1.15 * max(means)))
+    panel.grid(visible=False)
+    panel.tick_params(left=False)
+    panel.spines["bottom"].set_visible(False)
+
+
+def _legend(figure: Any, panel: Any) -> None:
+    handles, labels = panel.get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False
+    )

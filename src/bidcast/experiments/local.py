@@ -1,0 +1,97 @@
+"""Worker processes on this machine, which end when their parent does, however it ends."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+from bidcast.experiments.trials import Batch, Measures, run_batch
+from bidcast.model.errors import LimitError
+
+Pending = Future[list[Measures | str]]
+
+
+class Workers(NamedTuple):
+    submit: Callable[[Batch], Pending]
+    backlog: int  # how many batches to keep submitted
+    poll: Callable[[], None] = lambda: None  # called now and then while waiting
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def local_workers(jobs: int) -> Iterator[Workers]:
+    """``jobs`` processes; for one job, this process."""
+    if jobs == 1:
+        yield Workers(_run_here, 1)
+        return
+    context = multiprocessing.get_context("spawn")  # forking is unsafe once a solver has threads
+    ours, theirs = context.Pipe()
+    pool = ProcessPoolExecutor(jobs, context, _start_worker, (theirs,))
+    said: set[str] = set()
+
+    def submit(batch: Batch) -> Pending:
+        with _interrupts_held():
+            return pool.submit(run_batch, batch)
+
+    def relay() -> None:
+        while ours.poll():
+            if (message := ours.recv()) not in said:
+                said.add(message)
+                logging.getLogger("bidcast").warning(message)
+
+    try:
+        yield Workers(submit, 4 * jobs, relay)
+    except BrokenExecutor:
+        raise LimitError(
+            "a worker process died, perhaps for lack of memory; the same command with fewer "
+            "--jobs resumes the work"
+        ) from None
+    finally:
+        ours.close()
+        pool.shutdown(cancel_futures=True)
+        theirs.close()
+
+
+def _run_here(batch: Batch) -> Pending:
+    future = Pending()
+    future.set_result(run_batch(batch))
+    return future
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """A worker started meanwhile inherits the mask, so Ctrl-C cannot hit it while it imports."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_worker(parent: Connection) -> None:
+    class Relay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            with suppress(OSError):
+                parent.send(record.getMessage())
+
+    def end_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            parent.recv()  # nothing is ever sent; the pipe just closes
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("bidcast").addHandler(Relay())
+    threading.Thread(target=end_with_parent, daemon=True).start()
