@@ -4,6 +4,7 @@ import asyncio
 import json
 import socket
 import ssl
+import time
 from contextlib import asynccontextmanager, closing
 from http.client import HTTPConnection, HTTPSConnection
 from random import Random
@@ -18,6 +19,7 @@ from bidcast.broadcast.client.channel import parse_address
 from bidcast.broadcast.credentials import issue, read_access, read_pass
 from bidcast.broadcast.protocol import messages as m
 from bidcast.broadcast.protocol.bucket import Bucket
+from bidcast.broadcast.server.link import MESSAGE_RATE
 
 FILES = {"a": b"some data"}
 
@@ -176,6 +178,30 @@ def test_other_versions_and_web_pages_are_turned_away(plain):
 
     assert (get(), get("/v2/manifest"), get(m.CONTROL_PATH)) == (200, 404, 400)
     assert (get(Origin="null"), get(Host="page.invalid")) == (403, 403)
+
+
+def test_a_chunk_that_was_confirmed_can_be_bought_again_at_once(plain):
+    async def buy_three_times():
+        wins, confirmation = [], []
+        async with connect(plain) as control:
+            await control.send_bytes(hello("forgetful"))
+            while len(wins) < 3:
+                for message in m.parse_from_server(await control.receive_bytes()):
+                    if isinstance(message, m.Round) and message.won is not None:
+                        wins.append(message.price)
+                        confirmation = [m.Stored((0,))]
+                    elif isinstance(message, m.Call):
+                        await control.send_bytes(m.pack([*confirmation, m.Bid(0, 10**6)]))
+        return wins
+
+    assert asyncio.run(buy_three_times()) == [10**6] * 3
+
+
+def test_a_chatty_client_is_read_no_faster_than_the_cap(plain):
+    frames = [m.pack([m.Stored(())] * 1000)] * 8
+    begun = time.monotonic()
+    assert last_words(plain, hello("chatty"), *frames, m.pack([m.Bye()]))[0] == []
+    assert time.monotonic() - begun > (8000 - MESSAGE_RATE) / MESSAGE_RATE
 
 
 def test_an_id_in_use_is_not_taken_over(plain):

@@ -1,10 +1,30 @@
 """Real multicast, between network namespaces made here."""
 
+import sys
+
 import pytest
 from support.broadcast_lan import Lan, obstacle
 from support.broadcast_processes import random_files, wait_until, write_tree
 
 from bidcast.broadcast.credentials import issue
+
+# Sends the group's datagrams again, late and backwards. Where the original was lost, the copy is
+# a reordered datagram, and elsewhere a duplicate.
+ECHO = """
+import socket, sys
+from bidcast.broadcast import udp
+address, port = sys.argv[1], int(sys.argv[2])
+ear = udp.open_receiver(udp.DEFAULT_GROUP, port, address, udp.RECEIVE_BUFFER)
+mouth = udp.open_sender(address, 0, udp.DEFAULT_GROUP, 1)
+mouth.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+ear.setblocking(True)
+mouth.setblocking(True)
+print("listening", flush=True)
+while True:
+    for datagram in [ear.recv(2000) for _ in range(20)][::-2]:
+        mouth.sendto(datagram, (udp.DEFAULT_GROUP, port))
+    print("echoed", flush=True)
+"""
 
 
 @pytest.fixture
@@ -45,18 +65,22 @@ def test_multicast_keeps_to_the_named_interface_when_the_default_route_is_anothe
     assert home.counters("wan")[1] == hosts["c0"].counters("wan")[1] == 0
 
 
-def test_loss_duplicates_and_a_firewall_are_all_overcome(run, lan):
+def test_loss_duplicates_reordering_and_a_firewall_are_all_overcome(run, lan):
     lacks = run.each_lacks_one(random_files(3, 1 << 20))
     home, hosts = lan.host("server"), {id: lan.host(id) for id in lacks}
     hosts["c0"].lose(20)
     hosts["c1"].lose(20)
     hosts["c2"].drop("meta l4proto udp")
     server = serve(run, home, lacks, "--chunk-size", 65536, "--ttl", 2)
+    mirror = lan.host("mirror")
+    echo = run.spawn(sys.executable, "-c", ECHO, mirror.address, server.port, inside=mirror.inside)
+    echo.says("listening")
     clients = [fetch(run, server, id, host) for id, host in hosts.items()]
     assert "no datagram from 239.255.66.67" in clients[2].ends().log
     for client in clients:
         client.ends()
     run.assert_exact(lacks, 16)
+    echo.says("echoed")
     assert "'c2' gets no datagrams" in server.stop().log
 
 
@@ -65,6 +89,7 @@ def test_a_link_cut_in_mid_send_fails_clearly_and_the_fetch_resumes(run, lan, en
     lacks = run.each_lacks_one(random_files(1, 40 * 16384))
     home, host = lan.host("server"), lan.host("c0")
     server = serve(run, home, lacks, "--chunk-size", 16384, "--rate", 0.1)
+    server.says("ready")
     client = fetch(run, server, "c0", host, "--patience", 1.5)
     wait_until(lambda: run.statement().charges or client.poll() is not None)
     host.plug(False) if end == "client" else home.ip("link set lan down")

@@ -1,6 +1,7 @@
 """Real servers and clients on loopback."""
 
 import json
+import os
 import resource
 import signal
 import socket
@@ -161,11 +162,11 @@ def test_a_write_that_fails_is_reported_and_its_chunk_stays_owed(run):
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (25_000, 25_000))
 
+    # Under the limit, Python would leave truncated bytecode files behind.
+    limited = {"preexec_fn": limit_file_size, "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}}
     lacks = run.each_lacks_one(random_files(1, 50_000))
     server = run.serve("--chunk-size", 10_000)
-    assert (
-        "file-0: cannot write it" in run.fetch(server, "c0", preexec_fn=limit_file_size).ends(1).log
-    )
+    assert "file-0: cannot write it" in run.fetch(server, "c0", **limited).ends(1).log
     assert not (run.root / "c0/file-0").exists()
     assert not all(charge.delivered for charge in run.statement().charges)
     assert fetch(server.address, run.root / "c0", id="c0").received == 30_000

@@ -21,9 +21,7 @@ def command(
     into: Annotated[Path, Option(metavar="DIR", help="The folder to complete.")],
     patterns: Annotated[
         list[str] | None,
-        Argument(
-            metavar="[PATTERN]...", help="Files or folders to get, such as '*.iso'; default all."
-        ),
+        Argument(metavar="PATTERN", help="Files or folders to get, such as '*.iso'; default all."),
     ] = None,
     id: Annotated[
         str | None,

@@ -1,5 +1,6 @@
 """The client's folder."""
 
+import asyncio
 import errno
 import os
 from contextlib import closing
@@ -10,6 +11,7 @@ from support.broadcast_processes import read_tree, write_tree
 from bidcast import InputError
 from bidcast.broadcast import TransferError
 from bidcast.broadcast.client.folder import Folder, partial_path
+from bidcast.broadcast.client.session import commit
 from bidcast.broadcast.client.store import Store
 from bidcast.broadcast.server.source import Source
 
@@ -139,6 +141,16 @@ def test_a_full_disk_is_named_and_the_old_file_survives(source, into, scan, monk
     with pytest.raises(TransferError, match="the disk is full"):
         complete(store, source)
     assert (into / DATA).read_bytes() == b"old"
+
+
+def test_a_file_that_could_not_be_put_in_place_is_tried_again(into, scan):
+    store = scan()
+    (into / "empty").mkdir()
+    with pytest.raises(TransferError, match="empty: cannot write it"):
+        asyncio.run(commit(store, []))
+    (into / "empty").rmdir()
+    asyncio.run(commit(store, []))
+    assert read_tree(into) == {"empty": b""}
 
 
 def test_two_fetches_cannot_share_a_folder(into, scan):

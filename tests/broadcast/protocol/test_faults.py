@@ -3,10 +3,15 @@
 from random import Random
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.broadcast_simulation import World
 
+from bidcast.broadcast import Offer
 from bidcast.broadcast.errors import TransferError
 from bidcast.broadcast.protocol import messages as m
 from bidcast.broadcast.protocol.datagrams import parse_datagram
+from bidcast.mechanisms import MECHANISMS
 
 
 def drop_first(unwanted):
@@ -176,3 +181,40 @@ def test_a_held_chunk_that_vanishes_is_withdrawn_or_reported(world):
     del a.shelf[1]
     with pytest.raises(TransferError, match="'f1' was changed during the fetch"):
         net.finish()
+
+
+@pytest.mark.parametrize("step", range(20))
+def test_rounds_go_on_after_every_client_has_crashed_at_once(world, step):
+    net = world(4)
+    stations = net.each_lacks_one_part(2)
+    net.run(step / 2000)
+    for station in stations:
+        station.restart()
+    assert len(net.finish().charges) == 4
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(st.integers(0, 2**32))
+def test_any_mix_of_troubles_ends_with_the_right_files_and_no_double_bill(tmp_path_factory, seed):
+    random = Random(seed)
+    net = World(
+        tmp_path_factory.mktemp("state"),
+        12,
+        [random.choice((1, 700, 6000)) for _ in range(12)],
+        seed=seed,
+        rate=random.choice((2e5, 1e8)),
+        mechanism=random.choice([row for row in MECHANISMS if row.rule != "vcg"]),
+        deadline=random.choice((0.005, 0.5)),
+    )
+    for n in range(random.randint(1, 5)):
+        has, wants = (random.sample(range(12), random.randint(0, 12)) for _ in range(2))
+        bid = random.choice((None, lambda now: Offer(now.earliest, now.losses / 4)))
+        station = net.client(f"c{n}", has, wants, bid=bid, cache=random.choice((0, 7000, 10**6)))
+        station.loss, station.jitter = random.choice((0, 0.3, 1)), random.choice((0, 0.03))
+        station.lag = random.choice((0, 0, 0.02))
+    for _ in range(random.randint(0, 6)):
+        net.run(random.random() * 0.05)
+        random.choice([net.restart_server, *(station.restart for station in net.stations)])()
+    statement = net.finish()
+    net.ledger.close(finished=True)
+    assert statement.transmissions == sum(len(result.transmissions) for _, result in net.rounds)

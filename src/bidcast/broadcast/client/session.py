@@ -151,7 +151,7 @@ class Session:
 
 async def commit(store: Store, chunks: list[int]) -> None:
     """Sync chunks and put complete files in place, off the event loop and to the end."""
-    files, store.complete = store.complete, []
+    files = store.complete.copy()
     if not (chunks or files):
         return
     job = asyncio.get_running_loop().run_in_executor(None, store.commit, chunks, files)
@@ -159,5 +159,6 @@ async def commit(store: Store, chunks: list[int]) -> None:
         await asyncio.shield(job)
     finally:
         await job  # even if cancelled: the thread uses the folder, which is about to close
+        del store.complete[: len(files)]  # only now: after a failure they must be tried again
         for file in files:
             del store.unfinished[file]

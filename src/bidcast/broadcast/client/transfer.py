@@ -88,7 +88,7 @@ def fetch(
     )
 
     async def run(folder: Folder) -> Receipt:
-        channel = Channel(address, permit, silence=min(max(patience / 2, 1.0), 10.0))
+        channel = Channel(address, permit, silence=min(max(patience / 2, 2.0), 10.0))
         async with channel.http:
             return await _Transfer(job, channel, folder).run(limit, patience)
 

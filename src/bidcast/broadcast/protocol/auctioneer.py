@@ -107,12 +107,14 @@ class Auctioneer:
             if not (answered and self._sender.has_room):
                 self._since = None
             elif self._waited_for(silent, now):
-                self._close(now)
+                self._close()
         if self._phase is _Phase.PROVING and self._waited_for(
             [peer for peer in self._bids if peer.challenge], now
         ):
-            self._phase = _Phase.CLEARING
-            return self._entries()
+            if self._bids:
+                self._phase = _Phase.CLEARING
+                return self._entries()
+            self._pause(now, empty=True)  # nobody bid, or every bidder has left
         return None
 
     def settle(self, result: Settlement, now: float) -> None:
@@ -170,7 +172,7 @@ class Auctioneer:
         self._since = None
         return True
 
-    def _close(self, now: float) -> None:
+    def _close(self) -> None:
         self._closed += 1
         self._bids = {}
         for peer in self.peers.values():
@@ -180,9 +182,6 @@ class Auctioneer:
                 peer.answer, peer.overtaken = None, set()
         if not self._rules.mechanism.multicast:
             self._take_turns()
-        if not self._bids:
-            self._pause(now, empty=True)
-            return
         self._phase = _Phase.PROVING
         wanted = self._wanted()
         for peer in self._bids:

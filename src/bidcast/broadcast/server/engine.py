@@ -114,10 +114,10 @@ class Engine:
         if self._warm and len(self._joined) >= self._wait_for:
             self.auctioneer.start()
         self._broadcast(now)
+        if self.auctioneer.delivered:  # first, as the round may sell one of these chunks again
+            self._watch(asyncio.ensure_future(self.record_deliveries()))
         if entries := self.auctioneer.tick(now):
             self._watch(asyncio.ensure_future(self._clear(entries)))
-        if self.auctioneer.delivered:
-            self._watch(asyncio.ensure_future(self.record_deliveries()))
         due = min(self.auctioneer.due, math.inf if self._unsent else self.sender.due)
         for peer, post in self._posts.items():
             if messages := peer.outbox.take(now):

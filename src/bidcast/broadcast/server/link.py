@@ -5,7 +5,7 @@ import logging
 import secrets
 from contextlib import suppress
 
-from aiohttp import WSMsgType, web
+from aiohttp import WebSocketError, WSMsgType, web
 
 from bidcast.broadcast.errors import ProtocolError, TransferError
 from bidcast.broadcast.protocol import messages as m
@@ -120,6 +120,8 @@ class Link:
                 await self.socket.pong(frame.data)
             elif frame.type is WSMsgType.TEXT:
                 raise ProtocolError("frames must be binary")
+            elif isinstance(frame.data, WebSocketError):
+                raise ProtocolError(str(frame.data))
             elif frame.type is not WSMsgType.PONG:
                 return None
             # A large frame is as much work as many small ones.
