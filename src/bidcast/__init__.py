@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bidcast.formats.interop import from_networkx as from_networkx
     from bidcast.formats.interop import to_dataframe as to_dataframe
     from bidcast.formats.outcomes import load_outcome as load_outcome
+    from bidcast.formats.outcomes import outcome_csv as outcome_csv
     from bidcast.model.errors import InputError as InputError
     from bidcast.model.errors import LimitError as LimitError
     from bidcast.model.instance import Client as Client
@@ -54,6 +55,7 @@ _lazy.export(
         "generate": "builders.workloads",
         "load": "formats.instances",
         "load_outcome": "formats.outcomes",
+        "outcome_csv": "formats.outcomes",
         "report": "analysis.reporting",
         "solve": "auction",
         "to_dataframe": "formats.interop",
