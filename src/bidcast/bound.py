@@ -13,11 +13,14 @@ from bidcast.model.limits import MAX_WIDTH
 from bidcast.model.market import Terms, open_market
 from bidcast.model.outcome import DEFAULT_WIDTH
 from bidcast.rules.vcg.finder import Finder
+from bidcast.rules.vcg.lp import CoverLp, InteriorLp
 from bidcast.rules.vcg.optimum import FEW_GROUPS
 from bidcast.rules.vcg.pool import pool_of
 from bidcast.rules.vcg.relaxation import Relaxation
 from bidcast.runtime.budget import Budget, Progress
 
+# From so many requests, generating groups is quicker with an interior point method.
+_LARGE_PART = 400
 _CODES = tuple(row.code for row in mechanisms.MECHANISMS if row.module == "vcg.groups")
 
 
@@ -65,12 +68,16 @@ def find_bound(instance: Instance, code: str, max_width: int, budget: Budget) ->
     try:
         budget.stage("bounding the welfare", len(parts) if len(parts) > 1 else None)
         for part in parts:
-            finder = Finder(part.demand, terms, budget)
-            seed = finder.everything(FEW_GROUPS) or pool_of(())
-            everyone = np.ones(len(part.requests), np.bool_)
-            certificate = Relaxation(finder, seed, budget).certify(everyone)
-            welfare -= part.unit * certificate.floor(everyone)
+            welfare -= part.unit * _least_price(Finder(part.demand, terms, budget), budget)
             budget.advance()
     except LimitError as error:
         raise LimitError(f"{error}; the codes pairs and cycles are the quickest to bound") from None
     return to_decimal(welfare)
+
+
+def _least_price(finder: Finder, budget: Budget) -> int:
+    everyone = np.ones(len(finder.problem.alone), np.bool_)
+    listed = finder.everything(FEW_GROUPS)
+    lp = InteriorLp if listed is None and len(everyone) >= _LARGE_PART else CoverLp
+    seed = pool_of(()) if listed is None else listed
+    return Relaxation(finder, seed, budget, lp).certify(everyone).floor(everyone)

@@ -1,8 +1,23 @@
-"""``vcg`` for the group codes by trying every code. Shares nothing with the product."""
+"""``vcg`` for the group codes by trying every code, and small random instances for it."""
 
+import random
+from decimal import Decimal
 from functools import cache
 from itertools import combinations, permutations
 from typing import NamedTuple
+
+from bidcast import Client, Instance
+
+MILLION = 1_000_000
+AMOUNTS = {
+    "spread": lambda rng: (MILLION, lambda: rng.randint(300_000, 1_100_000)),
+    "ties": lambda rng: (4, lambda: rng.randint(0, 5)),
+    "all at the cost": lambda rng: (MILLION, lambda: MILLION),
+    "huge near ties": lambda rng: (
+        10**15,
+        lambda: rng.choice([5, 7, 10]) * 10**14 - rng.randint(0, 2),
+    ),
+}
 
 
 class Request(NamedTuple):
@@ -10,6 +25,30 @@ class Request(NamedTuple):
     chunk: str
     bid: int
     has: frozenset
+
+
+def draw(seed, amounts, *, chunks, extra=0, bundles=False):
+    """Requests for ``chunks`` chunks, ``extra`` of them for a chunk that is wanted already."""
+    rng = random.Random(seed)
+    cost, bid = AMOUNTS[amounts](rng)
+    names = [f"d{number}" for number in range(chunks)]
+    wants = names + rng.choices(names, k=extra)
+    rng.shuffle(wants)
+    density = rng.choice([0.3, 0.5, 0.8])
+    requests = []
+    while wants:
+        own = {wants.pop() for _ in range(min(len(wants), rng.randint(1, 3) if bundles else 1))}
+        has = frozenset(name for name in names if name not in own and rng.random() < density)
+        requests += [Request(f"c{len(wants)}", chunk, bid(), has) for chunk in sorted(own)]
+    return requests, cost
+
+
+def instance_of(requests, cost):
+    bids, has = {}, {}
+    for request in requests:
+        bids.setdefault(request.client, {})[request.chunk] = Decimal(request.bid) / MILLION
+        has[request.client] = sorted(request.has)
+    return Instance([Client(name, bids[name], has[name]) for name in bids], Decimal(cost) / MILLION)
 
 
 def serves_instantly(xor, request):

@@ -1,49 +1,20 @@
 """Optima and prices against exhaustive search."""
 
-import random
-from decimal import Decimal
-
 import pytest
+from support.exhaustive_groups import (
+    AMOUNTS,
+    MILLION,
+    best_welfare,
+    draw,
+    instance_of,
+    serves_by_combining,
+    serves_instantly,
+)
 
-from bidcast import Client, Instance, solve
+from bidcast import solve
 from bidcast.rules.vcg.finder import Finder
-from support.exhaustive_groups import Request, best_welfare, serves_by_combining, serves_instantly
 
 SEEDS = 10
-MILLION = 1_000_000
-AMOUNTS = {
-    "spread": lambda rng: (MILLION, lambda: rng.randint(300_000, 1_100_000)),
-    "ties": lambda rng: (4, lambda: rng.randint(0, 5)),
-    "all at the cost": lambda rng: (MILLION, lambda: MILLION),
-    "huge near ties": lambda rng: (
-        10**15,
-        lambda: rng.choice([5, 7, 10]) * 10**14 - rng.randint(0, 2),
-    ),
-}
-
-
-def draw(seed, amounts, *, chunks, extra=0, bundles=False):
-    """Requests for ``chunks`` chunks, ``extra`` of them for a chunk that is wanted already."""
-    rng = random.Random(seed)
-    cost, bid = AMOUNTS[amounts](rng)
-    names = [f"d{number}" for number in range(chunks)]
-    wants = names + rng.choices(names, k=extra)
-    rng.shuffle(wants)
-    density = rng.choice([0.3, 0.5, 0.8])
-    requests = []
-    while wants:
-        own = {wants.pop() for _ in range(min(len(wants), rng.randint(1, 3) if bundles else 1))}
-        has = frozenset(name for name in names if name not in own and rng.random() < density)
-        requests += [Request(f"c{len(wants)}", chunk, bid(), has) for chunk in sorted(own)]
-    return requests, cost
-
-
-def instance_of(requests, cost):
-    bids, has = {}, {}
-    for request in requests:
-        bids.setdefault(request.client, {})[request.chunk] = Decimal(request.bid) / MILLION
-        has[request.client] = sorted(request.has)
-    return Instance([Client(name, bids[name], has[name]) for name in bids], Decimal(cost) / MILLION)
 
 
 def check(requests, cost, code, width=8):

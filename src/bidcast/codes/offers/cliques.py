@@ -16,6 +16,8 @@ from bidcast.runtime.compiled import inner, kernel
 
 # Once there is a group to report, how long each root may look for more.
 _PATIENCE = 20_000
+# The quick tries are enough if they find one group for so many roots.
+_ROOTS_FOR_A_FIND = 16
 
 
 class _Work(NamedTuple):
@@ -38,7 +40,7 @@ def find_cliques(demand: Demand, query: Query, width: int, found: Found) -> None
     for root in range(0 if query.every else chunks):
         if spend(found, width * _plant(demand, work, root)):
             _climb(demand, query, width, work, appeal, found)
-    for root in range(0 if found.tally[GROUPS] else chunks):
+    for root in range(0 if found.tally[GROUPS] * _ROOTS_FOR_A_FIND > chunks else chunks):
         if spend(found, _plant(demand, work, root)):
             _search(demand, query, width, work, found)
 
@@ -63,7 +65,7 @@ def _climb(
     demand: Demand, query: Query, width: int, work: _Work, appeal: Longs, found: Found
 ) -> None:
     """A quick try: keep adding the most appealing chunk. Appeal fades with use, for variety."""
-    lists, level = work.lists, np.int64(0)
+    lists, level = work.lists, 0
     while level + 1 < width and work.middle[level] < work.begin[level + 1]:
         most, total, first = -1, 0, work.middle[level]
         for place in range(work.middle[level], work.begin[level + 1]):
@@ -87,7 +89,7 @@ def _climb(
 @inner
 def _search(demand: Demand, query: Query, width: int, work: _Work, found: Found) -> None:
     goal = query.cost + query.least
-    level, fresh, size = np.int64(0), True, 0
+    level, fresh, size = 0, True, 0
     give_up = found.tally[STEPS_LEFT] - _PATIENCE
     while level >= 0 and spend(found, 1):
         if not query.every and size + found.tally[GROUPS] and found.tally[STEPS_LEFT] < give_up:

@@ -87,7 +87,7 @@ def _list_chordless(demand: Demand, work: _Work, root: int, room: int, found: Fo
             _touch(demand.holders, last, work.touches, -1)
             room, depth = room + work.weight[last], depth - 1
             continue
-        client = np.int64(held.items[work.cursor[depth]])
+        client = held.items[work.cursor[depth]]
         work.cursor[depth] += 1
         if work.reached[client] != root or work.touches[client] > 1 or work.distance[client] > room:
             continue

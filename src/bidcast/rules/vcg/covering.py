@@ -45,12 +45,12 @@ def run(market: Market, terms: Terms, budget: Budget) -> Award:
     winners = [np.unique(market.owner[p.requests[served[p.requests]]]).tolist() for p in parts]
     budget.stage("pricing winners", sum(map(len, winners)))
     while solved:
-        (part, cover, optimiser), clients = solved.pop(), winners.pop()
-        assert optimiser is not None
+        (part, cover, pricer), clients = solved.pop(), winners.pop()
+        assert pricer is not None
         owner, bid, lost = market.owner[part.requests], part.demand.bid, ~served[part.requests]
         for client in clients:
             own = owner == client
-            added = cover.price - optimiser.price_without(own)
+            added = cover.price - pricer.price_without(own)
             prices[client] += part.unit * (added - int(bid[own & lost].sum()))
             budget.advance()
     return Award(transmissions, served, prices)

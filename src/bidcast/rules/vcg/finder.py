@@ -53,7 +53,7 @@ class Finder:
         query = Query(value, self._demand.cost * self.problem.scale, 1, False)
         largest = 2  # small sets of chunks make the better columns, and are quicker to find
         while True:
-            pool, _ = self._find(query, 2 * len(value), _ENDLESS, largest)
+            pool, _ = self._find(query, 3 * len(value), _ENDLESS, largest)
             if len(pool.price) or not self.by_chunk or largest >= self._chunks:
                 return pool
             largest *= 2

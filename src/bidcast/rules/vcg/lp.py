@@ -7,13 +7,16 @@ from numpy.typing import NDArray
 from bidcast.model.arrays import Flags, Indices, Integers, Longs, Rows
 from bidcast.model.errors import LimitError
 from bidcast.runtime.budget import Budget
+from bidcast.runtime.compiled import stopped
 
 Floats = NDArray[np.float64]
 
 # One transmission in the objective. HiGHS's tolerances are absolute, so this sets their meaning.
 _OBJECTIVE_COST = 1024.0
-# Counted in pivots, not seconds, so that a time limit cannot change which optimum is found.
-_PIVOTS_BETWEEN_CHECKS = 2_000
+# Pivots times matrix entries between looks at the clock. Counting work and not seconds means that
+# a time limit cannot change which optimum is found.
+_WORK_BETWEEN_CHECKS = 100_000_000
+_FEWEST_PIVOTS, _MOST_PIVOTS = 50, 2_000
 
 _OPTIONS = {
     "output_flag": False,
@@ -21,7 +24,6 @@ _OPTIONS = {
     "parallel": "off",
     "presolve": "off",
     "simplex_scale_strategy": 0,
-    "simplex_iteration_limit": _PIVOTS_BETWEEN_CHECKS,
 }
 _STATUS = highspy.HighsModelStatus
 
@@ -68,13 +70,14 @@ class CoverLp:
     def solve(self) -> tuple[Floats, Floats]:
         """The optimal amount of each column, and each row's dual in the units of the prices."""
         highs, restarted = self._highs, False
+        pivots = min(max(_WORK_BETWEEN_CHECKS // highs.getNumNz(), _FEWEST_PIVOTS), _MOST_PIVOTS)
+        _accepted(highs.setOptionValue("simplex_iteration_limit", pivots))
         while True:
             self._budget.check()
             highs.run()
             status = highs.getModelStatus()
             if status == _STATUS.kOptimal:
-                solution = highs.getSolution()
-                return np.array(solution.col_value), np.array(solution.row_dual) / self._factor
+                return self._solution()
             if status != _STATUS.kIterationLimit:
                 # The LP is always feasible and bounded, so this is numerical trouble.
                 if restarted:
@@ -98,6 +101,30 @@ class CoverLp:
         status, duals = self._highs.getBasisTransposeSolve(basic_prices)
         _accepted(status)
         return np.asarray(duals, np.float64)
+
+    def _solution(self) -> tuple[Floats, Floats]:
+        solution = self._highs.getSolution()
+        return np.array(solution.col_value), np.array(solution.row_dual) / self._factor
+
+
+class InteriorLp(CoverLp):
+    """The same LP by an interior point method: no basis, but far quicker if large and tied."""
+
+    def __init__(self, rows: int, cost: int, budget: Budget) -> None:
+        super().__init__(rows, cost, budget)
+        _accepted(self._highs.setOptionValue("solver", "ipm"))
+        _accepted(self._highs.setOptionValue("run_crossover", "off"))
+        self._highs.cbIpmInterrupt.subscribe(lambda call: call.interrupt(stopped(budget.signals)))
+
+    def solve(self) -> tuple[Floats, Floats]:
+        self._budget.run(self._highs.run)
+        status = self._highs.getModelStatus()
+        # "Unknown" is an optimum just outside the tolerances, and any duals give a valid bound.
+        if status != _STATUS.kOptimal and not (
+            status == _STATUS.kUnknown and self._highs.getSolution().dual_valid
+        ):
+            raise LimitError(f"HiGHS gave up: {self._highs.modelStatusToString(status)}")
+        return self._solution()
 
 
 def _accepted(status: object) -> None:

@@ -34,10 +34,12 @@ class Certificate(NamedTuple):
 
 
 class Relaxation:
-    def __init__(self, finder: Finder, seed: Pool, budget: Budget) -> None:
+    def __init__(
+        self, finder: Finder, seed: Pool, budget: Budget, lp: type[CoverLp] = CoverLp
+    ) -> None:
         self._problem, self._finder = finder.problem, finder
         self._pool = self._problem.singles().joined(seed)
-        self._lp = CoverLp(len(self._problem.alone), self._problem.cost, budget)
+        self._lp = lp(len(self._problem.alone), self._problem.cost, budget)
         self._lp.add_columns(*self._pool)
 
     @property

@@ -79,7 +79,7 @@ def _walk(
             focus = seed % rows
         seed = seed * 48271 % 2147483647
         begin, end = columns_of.start[focus], columns_of.start[focus + 1]
-        column = np.int64(columns_of.items[begin + seed % (end - begin)])
+        column = columns_of.items[begin + seed % (end - begin)]
         if chosen[column] or column < rows:
             continue
         change, count = _switch(pool, state, column, 1), 0
@@ -97,7 +97,7 @@ def _walk(
         for other in dropped[:count]:
             for row in items[start[other] : start[other + 1]]:
                 if not state.times[row] and alone[row]:
-                    without[row], focus = min(without[row], price - alone[row]), np.int64(row)
+                    without[row], focus = min(without[row], price - alone[row]), row
     return price
 
 
