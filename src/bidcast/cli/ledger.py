@@ -68,13 +68,13 @@ def _csv(statement: "Statement") -> str:
     import csv
     import io
 
-    from bidcast.formats.outcomes import _as_text
+    from bidcast.formats.outcomes import as_text
     from bidcast.model.amounts import to_decimal
 
     text = io.StringIO()
     text.write("round,client,chunk,amount,delivered\n")
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
-        (c.round, _as_text(c.client), _as_text(c.chunk), to_decimal(c.amount), c.delivered)
+        (c.round, as_text(c.client), as_text(c.chunk), to_decimal(c.amount), c.delivered)
         for c in statement.charges
     )
     return text.getvalue().removesuffix("\n")

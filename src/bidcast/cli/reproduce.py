@@ -41,7 +41,7 @@ def command(
     }
     drawings = {}
     if not no_figures:
-        figures.check_format(figure_format)
+        figures.check_format(figure_format, "; or give --no-figures")
         drawings = {f"{name}.{figure_format}": draw for name, draw in figures.REPRODUCTION.items()}
     prepare_folder(out, [*tables, *drawings])
 

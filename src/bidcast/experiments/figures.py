@@ -25,14 +25,17 @@ _COLOURS = {
     "linear": "#000000",
 }
 _STROKES = {"vcg": "--s", "greedy": "-o", "sqrt": ":^", "cost-share": "-.v"}
-_GREY = "#8C8C8C"
+_GREY, _NOTE = "#8C8C8C", "#555555"
 
 
-def check_format(format: str) -> None:
+def check_format(format: str, otherwise: str = "") -> None:
     """Refuse, before the work, figures that could not be drawn after it."""
     if format not in FORMATS:
         raise InputError(f"unknown figure format {quote(format)}; {suggest(format, FORMATS)}")
-    require("matplotlib", "drawing figures")
+    try:
+        require("matplotlib", "drawing figures")
+    except InputError as error:
+        raise InputError(f"{error}{otherwise}") from None
 
 
 def save(figure: Any, path: Path) -> None:
@@ -45,9 +48,15 @@ def save(figure: Any, path: Path) -> None:
 def welfare(results: Reproduction) -> Any:
     figure, panels = _figure(1, 2, height=4.4)
     for held, panel in zip(HELD, panels, strict=True):
-        for name in paper.MECHANISMS:
-            _curve(panel, SIZES, [results.welfare(held, size, name) for size in SIZES], name)
+        for place, name in enumerate(paper.MECHANISMS):
+            shifted = [size + 0.4 * place - 1 for size in SIZES]  # or equal curves hide each other
+            _curve(panel, shifted, [results.welfare(held, size, name) for size in SIZES], name)
         panel.set(title=f"{held} held chunks", xlabel="clients", ylabel="welfare", xticks=SIZES)
+    figure.suptitle(
+        "Means with 95% confidence intervals. Points are shifted sideways to keep them apart.",
+        fontsize="small",
+        color=_NOTE,
+    )
     _legend(figure, panels[0])
     return figure
 
@@ -60,7 +69,7 @@ def valuation(results: Reproduction) -> Any:
         _curve(panel, SIZES, coded, name)
         _line(panel, SIZES, uncoded, "uncoded, as many sent", _GREY, "-x")
         panel.set(title=f"{held} held chunks", xticks=SIZES, ylim=(0, None), autoscaley_on=True)
-        panel.legend(frameon=False, loc="upper left")
+        panel.legend(frameon=False, loc="lower right")
     figure.supxlabel("clients", fontsize="medium")
     figure.supylabel("total valuation of the served clients", fontsize="medium")
     return figure
@@ -88,26 +97,26 @@ def overview(results: Reproduction) -> Any:
         for name in paper.OVERVIEW
     ]
     earned = [results.mean(paper.AUCTION, name, lambda run: run.welfare) for name in paper.OVERVIEW]
-    figure, (left, right) = _figure(1, 2, height=3.3, sharey=True)
+    figure, (left, right) = _figure(1, 2, height=3.6, sharey=True)
+    figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
     _bars(left, [Estimate(clients, 0), *sent], "Transmissions to serve everyone (fewer is better)")
     # No uniform bid reaches the cost, so nothing is worth sending uncoded.
-    _bars(
-        right, [Estimate(0, 0), *earned], "Welfare when each bids below the cost (more is better)"
-    )
+    _bars(right, [Estimate(0, 0), *earned], "Welfare of a truthful auction (more is better)")
     labels = ["no coding", *(f"{name} (paper)" for name in paper.OVERVIEW[:-1])]
     left.set_yticks(range(4), [*labels, f"{paper.OVERVIEW[-1]} (default)"])
     left.invert_yaxis()
     saved = 1 - sent[-1].mean / clients
     figure.suptitle(
-        f"bidcast serves the same clients with {saved:.0%} fewer transmissions",
+        f"Coding serves the same clients with {saved:.0%} fewer transmissions",
         fontsize="x-large",
         fontweight="bold",
     )
     figure.supxlabel(
-        f"{clients} simulated radio clients that overhear their neighbours. "
+        f"{clients} simulated radio clients that overhear their neighbours. On the right, each "
+        "values its chunk below the cost of sending it.\n"
         f"Means of {results.runs[paper.AUCTION]} instances, with 95% confidence intervals.",
         fontsize="small",
-        color="#555555",
+        color=_NOTE,
     )
     return figure
 
@@ -155,13 +164,18 @@ def _figure(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[
     return figure, panels
 
 
-def _curve(panel: Any, sizes: Sequence[int], points: Sequence[Estimate], mechanism: str) -> None:
+def _curve(panel: Any, sizes: Sequence[float], points: Sequence[Estimate], mechanism: str) -> None:
     code, rule = mechanism.split("/")
     _line(panel, sizes, points, mechanism, _COLOURS.get(code, _GREY), _STROKES.get(rule, "-"))
 
 
 def _line(
-    panel: Any, sizes: Sequence[int], points: Sequence[Estimate], label: str, colour: str, line: str
+    panel: Any,
+    sizes: Sequence[float],
+    points: Sequence[Estimate],
+    label: str,
+    colour: str,
+    line: str,
 ) -> None:
     means, margins = [point.mean for point in points], [point.margin for point in points]
     panel.errorbar(
@@ -183,7 +197,7 @@ def _bars(panel: Any, points: Sequence[Estimate], title: str) -> None:
     panel.barh(range(len(points)), means, 0.7, xerr=margins, color=colours, ecolor="#333333")
     for place, point in enumerate(points):
         end = point.mean + (point.margin if point.margin > 0 else 0)
-        panel.text(end, place, f"  {point.mean:.3g}", va="center", fontweight="bold")
+        panel.text(end, place, f"  {point.mean:.1f}", va="center", fontweight="bold")
     panel.set_title(title, loc="left", fontsize="medium")
     panel.set(xticks=[], xlim=(0, 1.15 * max(means)))
     panel.grid(visible=False)

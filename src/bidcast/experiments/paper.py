@@ -93,15 +93,17 @@ class Reproduction:
 
     def __str__(self) -> str:
         welfare, differences = [], []
+        runs = self.runs[_setting(HELD[0], SIZES[0])]
         for held, size in product(HELD, SIZES):
             means = (self.welfare(held, size, name).mean for name in MECHANISMS)
             welfare.append([held, size, *(f"{mean:.3f}" for mean in means)])
             ours, theirs = self.difference(held, size), PUBLISHED[held][size]
             # The paper's figure is a mean of 500 runs too, and is rounded to two decimals.
-            noise = ours.stderr * (1 + self.runs[_setting(held, size)] / 500) ** 0.5
-            apart = abs(ours.mean - theirs) > 3 * noise + 0.005
-            differences.append([held, size, ours, f"{theirs:.2f}", "differs" if apart else ""])
-        runs = self.runs[_setting(HELD[0], SIZES[0])]
+            noise = ours.stderr * (1 + runs / 500) ** 0.5
+            apart = runs >= 30 and abs(ours.mean - theirs) > 3 * noise + 0.005
+            differences.append(
+                [held, size, ours, f"{theirs:.2f}", "beyond sampling error" if apart else ""]
+            )
         return "\n\n".join(
             [
                 f"Mean welfare over {runs:,} run{'s' * (runs > 1)}",

@@ -38,8 +38,8 @@ def outcome_csv(outcome: Outcome) -> str:
     text.write("id,served,received,payment\n")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for client in outcome.clients:
-        received = _as_text(_listed(client.received))
-        writer.writerow((_as_text(client.id), client.served, received, client.payment))
+        received = as_text(_listed(client.received))
+        writer.writerow((as_text(client.id), client.served, received, client.payment))
     return text.getvalue()
 
 
@@ -51,5 +51,6 @@ def _listed(chunks: tuple[str, ...]) -> str:
     return json.dumps(chunks, ensure_ascii=False).replace(";", "\\u003b")
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
+    """A cell that no spreadsheet will run."""
     return f"'{cell}" if cell[:1].isspace() or cell.startswith(_FORMULA) else cell
