@@ -93,7 +93,6 @@ def test_a_stopped_sweep_leaves_no_process_and_keeps_its_work(tmp_path, caplog, 
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
         while not (journal.exists() and journal.read_text().count("\n") > 2):

@@ -105,7 +105,7 @@ def test_killing_a_worker_midway_changes_no_number(scheduler, start_worker, tmp_
 
 def test_a_worker_without_bidcast_gets_a_plain_message(scheduler, start_worker, tmp_path):
     start_worker("bare", "import sys; sys.modules['bidcast'] = None")
-    with pytest.raises(InputError, match="install it on the scheduler and on every worker"):
+    with pytest.raises(InputError, match="install this version on every worker"):
         run(tmp_path, scheduler=scheduler.scheduler_address)
 
 

@@ -1,19 +1,34 @@
 """The workers of a Dask cluster. Its scheduler reruns what a lost worker was doing."""
 
 import logging
+import pickle
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
-from bidcast.experiments.local import Workers
-from bidcast.experiments.trials import run_batch
+from bidcast.experiments.local import Pending, Workers
+from bidcast.experiments.trials import Batch, run_batch
 from bidcast.model.errors import InputError, LimitError, quote
 from bidcast.runtime.extras import require
 
 CONNECT_SECONDS = 10
 
 _BACKLOG = 2048
+
+
+class _Sealed:
+    """A batch that runs when it is unpickled.
+
+    A worker that cannot unpack a task falls silent for ever. It can always unpack bytes, and then
+    a missing bidcast is the task's own error. The scheduler needs no bidcast at all.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return run_batch, (self._batch,)
 
 
 @contextmanager
@@ -26,25 +41,24 @@ def cluster_workers(address: str) -> Iterator[Workers]:
             logging.getLogger("bidcast").warning("the cluster has no workers yet; waiting for one")
         executor = client.get_executor(pure=False)
 
+        def submit(batch: Batch) -> Pending:
+            return cast(Pending, executor.submit(pickle.loads, pickle.dumps(_Sealed(batch))))
+
         def check_connection() -> None:
             if client.status != "running":
                 raise LimitError(lost)
 
         try:
-            yield Workers(
-                lambda batch: executor.submit(run_batch, batch), _BACKLOG, check_connection
-            )
+            yield Workers(submit, _BACKLOG, check_connection)
         except distributed.KilledWorker:
             raise LimitError(
                 "one batch killed several workers in turn, perhaps for lack of memory"
             ) from None
         except (CancelledError, distributed.client.ClosedClientError):
             raise LimitError(lost) from None
-        except (InputError, LimitError):
-            raise
-        except (ImportError, RuntimeError) as error:
+        except (ImportError, AttributeError, TypeError) as error:
             raise InputError(
-                "the cluster cannot run bidcast; install it on the scheduler and on every worker "
+                "a worker cannot run bidcast; install this version on every worker "
                 f"({quote(str(error))})"
             ) from error
 
