@@ -48,7 +48,7 @@ def fetch(run, server, id, host, *options):
 
 
 def test_multicast_keeps_to_the_named_interface_when_the_default_route_is_another(run, lan):
-    size = 1 << 20
+    size = 2 << 20
     lacks = run.each_lacks_one(random_files(3, size))
     home, hosts = lan.host("server"), {id: lan.host(id) for id in lacks}
     for host in (home, hosts["c0"]):

@@ -101,7 +101,7 @@ def test_a_stopped_client_does_not_hold_up_another_and_a_shutdown_is_announced(r
 
 def test_a_slow_receiver_with_a_small_socket_buffer_gets_everything(run):
     lacks = run.each_lacks_one(random_files(2, 6 * 262144))
-    server = run.serve("--wait-for", 2, "--rate", 0)
+    server = run.serve("--wait-for", 2, "--rate", 0, "--chunk-size", 262144)
     other = run.fetch(server, "c1")
     dawdle = {"receive_buffer": 4096, "progress": lambda *_: time.sleep(0.005)}
     fetch(server.address, run.root / "c0", id="c0", **dawdle)
@@ -181,7 +181,7 @@ def test_an_absent_server_is_a_failed_transfer(tmp_path):
 
 
 def test_the_demo_checks_its_files_and_counts_the_bytes(cli):
-    result = cli("demo", "--clients", 3, "--size", 600_000)
+    result = cli("demo", "--clients", 3, "--size", 1_200_000)
     assert result.returncode == 0, result.stderr
     lines = result.stdout.splitlines()
     assert lines[4].split() == ["client-1", "file-1.bin", "3", "0.78"]

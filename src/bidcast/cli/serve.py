@@ -19,7 +19,7 @@ def command(
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder to serve.")],
     state: Annotated[Path, Option(metavar="STATE_DIR", help="Where the ledger is kept.")],
     port: Annotated[int, Option(metavar="P", help="TCP and UDP port; 0 picks a free one.")] = 7667,
-    chunk_size: Annotated[int, Option(metavar="BYTES", help="What one bid buys.")] = 262144,
+    chunk_size: Annotated[int, Option(metavar="BYTES", help="What one bid buys.")] = 524288,
     wait_for: Annotated[
         int, Option(metavar="N", help="Hold the first round until N clients have joined.")
     ] = 1,

@@ -1,6 +1,7 @@
 """What a client holds, wants and has cached. It outlives any one connection."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from bidcast.broadcast.protocol.messages import MAX_LIST
 from bidcast.model.errors import quote
 
 _HEADROOM = 8  # chunks that the cache can take between two trims
+_RECENT_BYTES = 8 << 20  # a chunk that was just proven is about to be needed for decoding
 
 
 class Shelf(Protocol):
@@ -44,6 +46,7 @@ class Inventory:
         self._cache: dict[int, bytes] = {}
         self._cache_limit, self._cache_bytes = cache, 0
         self._changes: dict[int, bool] = {}
+        self._read_shelf = lru_cache(_RECENT_BYTES // manifest.chunk_size)(shelf.read)
 
     def __contains__(self, chunk: int) -> bool:
         return bool(self.stored[chunk]) or chunk in self._cache
@@ -74,7 +77,7 @@ class Inventory:
     def read(self, chunk: int) -> bytes | None:
         if chunk in self._cache or not self.stored[chunk]:
             return self._cache.get(chunk)
-        data = self._shelf.read(chunk)
+        data = self._read_shelf(chunk)
         if data is None:
             if self.wanted[chunk]:
                 path = quote(self.manifest.chunk(chunk).path)

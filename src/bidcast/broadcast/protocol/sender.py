@@ -15,6 +15,7 @@ from bidcast.broadcast.protocol.messages import Gone, Need, Sent
 _BACKLOG = 2  # transmissions that may still wait when the next round closes
 _BATCH = 64  # datagrams in one poll
 _BURST_SECONDS = 0.01
+_REST = 0.4  # of a burst: saved up before sending, since every batch wakes every client
 _KEPT_BYTES = 48 << 20
 _KEPT_TRANSMISSIONS = 4096
 
@@ -39,7 +40,9 @@ class Sender:
         self.datagrams = self.repairs = self.bytes = 0
         # Bursts that have ended, and who waits to hear it: None for everybody.
         self.finished: list[tuple[Sent, set[str] | None]] = []
-        self.bucket = Bucket(rate, min(rate * _BURST_SECONDS, 96 * MAX_DATAGRAM))
+        burst = min(rate * _BURST_SECONDS, 96 * MAX_DATAGRAM)
+        self.bucket = Bucket(rate, burst)
+        self._rest = _REST * burst / rate
         self._fresh: deque[_Transmission] = deque()
         self._mending: deque[_Transmission] = deque()
         self._kept: dict[int, _Transmission] = {}
@@ -52,7 +55,7 @@ class Sender:
 
     @property
     def due(self) -> float:
-        return self.bucket.ready_at if self._fresh or self._mending else math.inf
+        return self.bucket.ready_at + self._rest if self._fresh or self._mending else math.inf
 
     def add(self, payload: bytes) -> None:
         self._fresh.append(_Transmission(self.serial, payload))
@@ -80,8 +83,11 @@ class Sender:
     def poll(self, now: float) -> list[bytes]:
         """The datagrams to send now, repairs first."""
         batch: list[bytes] = []
-        while len(batch) < _BATCH and self.due <= now:
-            queue = self._mending or self._fresh
+        if now < self.due:
+            return batch
+        while (queue := self._mending or self._fresh) and len(batch) < _BATCH:
+            if now < self.bucket.ready_at:
+                break
             head = queue[0]
             batch.append(
                 pack_datagram(self.tag, head.serial, head.sent, head.fountain.symbol(head.sent))
