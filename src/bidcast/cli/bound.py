@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from bidcast.cli import options
-from bidcast.cli.terminal import notice, progress_bar, write_json
+from bidcast.cli.terminal import notice, progress_bar, write_utf8
 from bidcast.mechanisms import DEFAULT
 
 
@@ -53,7 +53,7 @@ def command(
             "greedy": greedy,
             "gap": gap,
         }
-        write_json(msgspec.json.Encoder(decimal_format="number").encode(result).decode())
+        write_utf8(msgspec.json.Encoder(decimal_format="number").encode(result).decode())
         return
     print(f"Upper bound     {bound:f}")
     if greedy is None or gap is None:

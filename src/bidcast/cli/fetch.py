@@ -11,7 +11,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from bidcast.cli.options import Json
-from bidcast.cli.terminal import notice, progress_bar, write_json
+from bidcast.cli.terminal import notice, progress_bar, write_utf8
 from bidcast.model.errors import InputError
 from bidcast.model.text import printable
 
@@ -101,7 +101,7 @@ def command(
         raise Exit(1) from None
     stalls = {"stalls": viewer.stalls, "stalled": round(viewer.stalled, 3)} if viewer else {}
     if json:
-        write_json(json_text(receipt._asdict() | stalls))
+        write_utf8(json_text(receipt._asdict() | stalls))
         return
     print(
         f"{printable(str(into))} is complete (files: {receipt.files:,}, bytes received: "

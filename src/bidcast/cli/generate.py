@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bidcast.cli.options import Seed
-from bidcast.cli.terminal import check_writable, write_file, write_json
+from bidcast.cli.terminal import check_writable, write_file, write_utf8
 
 
 def command(
@@ -37,4 +37,4 @@ def command(
     if out:
         write_file(out, text + "\n")
     else:
-        write_json(text)
+        write_utf8(text)

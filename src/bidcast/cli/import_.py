@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from bidcast.cli.options import Encoding, Seed
-from bidcast.cli.terminal import check_writable, notice, write_file, write_json
+from bidcast.cli.terminal import check_writable, notice, write_file, write_utf8
 
 if TYPE_CHECKING:
     from bidcast.formats.graphs.graph import Graph
@@ -99,7 +99,7 @@ def command(
     if out:
         write_file(out, instance.to_json() + "\n")
     else:
-        write_json(instance.to_json())
+        write_utf8(instance.to_json())
     held = len(to_columns(instance)[0].held.items)
     notice(f"{name}: read as {title}: {len(instance):,} clients, {held:,} held chunks")
     for note in notes:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bidcast.cli.terminal import write_json
+from bidcast.cli.terminal import write_utf8
 from bidcast.model.errors import InputError
 from bidcast.model.text import table
 
@@ -30,7 +30,7 @@ def command(
     render = _json if json else _csv if csv else None
     statement = read_statement(state)
     if render:
-        write_json(render(statement))
+        write_utf8(render(statement))
     else:
         print(_balances(statement))
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from bidcast.cli.terminal import write_json
+from bidcast.cli.terminal import write_utf8
 
 
 class Result(Protocol):
@@ -13,6 +13,6 @@ def show(result: Result, as_json: bool) -> None:
     from bidcast.model.frozen import json_text
 
     if as_json:
-        write_json(json_text(result.to_dict()))
+        write_utf8(json_text(result.to_dict()))
     else:
         print(result)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from bidcast.cli.terminal import write_json
+from bidcast.cli.terminal import write_utf8
 
 _KINDS = ("instance", "outcome")
 
@@ -21,4 +21,4 @@ def command(
 
     if kind not in _KINDS:
         raise InputError(f"unknown schema {quote(kind)}; {suggest(kind, _KINDS)}")
-    write_json((files("bidcast.formats") / "schemas" / f"{kind}.json").read_text("utf-8").rstrip())
+    write_utf8((files("bidcast.formats") / "schemas" / f"{kind}.json").read_text("utf-8").rstrip())

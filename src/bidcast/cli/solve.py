@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from bidcast.cli import options
-from bidcast.cli.terminal import check_writable, notice, progress_bar, write_file, write_json
+from bidcast.cli.terminal import check_writable, notice, progress_bar, write_file, write_utf8
 from bidcast.mechanisms import DEFAULT
 from bidcast.model.errors import InputError
 
@@ -51,11 +51,11 @@ def command(
     if warning := held_want_warning(instance):
         notice(f"warning: {warning}")
     if json:
-        write_json(outcome.to_json())
+        write_utf8(outcome.to_json())
     elif csv:
         from bidcast.formats.outcomes import outcome_csv
 
-        write_json(outcome_csv(outcome).removesuffix("\n"))
+        write_utf8(outcome_csv(outcome).removesuffix("\n"))
     else:
         from bidcast.analysis.summary import summary
 

@@ -9,8 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from bidcast.model.errors import InputError
-from bidcast.model.text import printable as printable
-from bidcast.model.text import table as table
+from bidcast.model.text import printable
 
 _QUIET_SECONDS = 0.5
 
@@ -27,8 +26,8 @@ class NoticeHandler(logging.Handler):
         notice(record.getMessage())
 
 
-def write_json(text: str) -> None:
-    """JSON on standard output, in UTF-8 whatever the locale."""
+def write_utf8(text: str) -> None:
+    """JSON or CSV on standard output, whatever the locale."""
     sys.stdout.flush()
     data = memoryview(text.encode() + b"\n")
     while data:  # an unbuffered stream may take only part

@@ -1,6 +1,7 @@
 """The two errors that callers handle, and helpers for wording them."""
 
 from collections.abc import Iterable
+from decimal import Decimal
 from difflib import get_close_matches
 from numbers import Integral
 from reprlib import Repr
@@ -23,6 +24,8 @@ def quote(value: object) -> str:
     """Show a user's value in a message: quoted, shortened, control characters escaped."""
     if isinstance(value, int) and value.bit_length() > 256:
         return "a huge number"  # Python refuses to print the very largest
+    if isinstance(value, Decimal):  # as JSON wrote it
+        return _SHORT.repr(str(value)).strip("'")
     return _SHORT.repr(value)
 
 

@@ -157,12 +157,14 @@ def _is_matrix(sample: list[Row]) -> bool:
     if labels and len(labels) < width and sorted(labels) == sorted(r.cells[0] for r in sample[1:]):
         return True
     cells = [[as_number(cell) for cell in row.cells] for row in sample[bool(labels) :]]
-    if any(None in row for row in cells) or (labels and not _can_label(labels)):
+    # A few spoilt entries leave it a matrix, whose reader then names them.
+    spoilt = sum(row.count(None) for row in cells)
+    if 3 * spoilt >= width * len(cells) or (labels and not _can_label(labels)):
         return False
     if width > 3:
         return True
     # Two or three numbers on each line could as well be a very short list of edges.
-    binary = all(entry in (0, 1) for row in cells for entry in row)
+    binary = all(entry in (0, 1, None) for row in cells for entry in row)
     hollow = all(row[place : place + 1] == [0] for place, row in enumerate(cells))
     if width == 3 and binary and not (labels and labels[0].isdecimal()):
         return True
