@@ -3,12 +3,13 @@
 import random
 from importlib.util import find_spec
 
+from greedy import build, label
 from harness import heading, isolated, memory_mb, row, timed, yardstick
 
 import bidcast
 
 SEEDS = 5
-LIMIT = 60
+LIMIT = 30
 SAMPLED_WINNERS = 5
 
 # Code, workload, clients, everyone's bid, payments, target in yardsticks.
@@ -24,6 +25,16 @@ JOBS = [
     ("cliques", "radio", 200, None, True, None),
     ("cycles", "radio", 1_000, None, True, None),
 ]
+# Code, then workload, clients and everyone's bid.
+HARD = [
+    ("mixed", "dense", 200, None),
+    ("mixed", "crowded", 50, None),
+    ("cycles", "dense", 500, None),
+    ("cycles", "paper", 100, 1),
+    ("cycles", "paper", 300, 1),
+    ("cycles", (50, 0.1), 150, None),
+    ("pairs", (100, 0.1), 1_000, None),
+]
 BOUNDS = [("radio", 1_000), ("radio", 10_000), ("dense", 300), ("paper", 10_000)]
 
 
@@ -31,6 +42,7 @@ def warm_up():
     for code in ("mixed", "cycles"):
         for bid in (None, 1):
             bidcast.solve(bidcast.generate("dense", 40, bid=bid), code, "vcg")
+    bidcast.solve(build((8, 0.3), 20, None), "cycles", "vcg")
 
 
 def solved(instance, code, payments):
@@ -108,6 +120,20 @@ def by_kep_solver(instance):
     return f"{seconds:.2f} ({welfare:.3f})"
 
 
+def hard_cases():
+    heading("Near the edge, on seed 0: seconds", "Code", "Workload", "No payments", "All payments")
+    for code, *job in HARD:
+        instance = build(*job)
+        row(f"`{code}`", label(*job), *(attempt(instance, code, paid) for paid in (False, True)))
+
+
+def attempt(instance, code, payments):
+    try:
+        return f"{solved(instance, code, payments)[0]:.2f}"
+    except bidcast.LimitError as error:
+        return f"over {LIMIT}" if "time limit" in str(error) else "too many groups"
+
+
 def bounds():
     heading("The bound for `mixed`", "Workload", "Seconds", "Bound", "`greedy` reaches")
     for workload, clients in BOUNDS:
@@ -120,4 +146,5 @@ def bounds():
 if __name__ == "__main__":
     targets()
     baselines()
+    hard_cases()
     bounds()

@@ -73,9 +73,16 @@ def test_links_between_pages_lead_somewhere():
     links = [
         (page, target)
         for page in PAGES
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
+        for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8"))
     ]
     assert links
-    assert [
-        (page.name, target) for page, target in links if not (page.parent / target).exists()
-    ] == []
+    assert [link for link in links if not exists(*link)] == []
+
+
+def exists(page, target):
+    name, _, anchor = target.partition("#")
+    path = page.parent / name if name else page
+    if not (anchor and path.exists()):
+        return path.exists()
+    headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
