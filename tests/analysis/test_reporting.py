@@ -1,4 +1,5 @@
 import html
+import math
 import re
 import shlex
 
@@ -51,6 +52,15 @@ def test_names_stay_text_in_the_browser(tmp_path):
     assert (seen["injected"], seen["requests"], seen["cycle"]) == (0, 0, [1, 4])
     for sentence in explain(AWKWARD_RING, outcome, AWKWARD[0]).sentences:
         assert sentence in seen["text"]
+
+
+def test_an_arrow_ends_at_the_holder_as_in_the_paper_and_in_import():
+    page = page_of(Instance([Client("holder", {"x": 1}, ["y"]), Client("other", {"y": 1}, [])]))
+    (curve,) = re.findall(r'd="M\S+ \S+Q\S+ \S+ (\S+) ([^M]+)M', page)
+    dots = re.findall(r'<title>(\w+) bids[^<]*</title><circle cx="(\S+)" cy="(\S+)"', page)
+    tip = [*map(float, curve)]
+    assert min(dots, key=lambda dot: math.dist(tip, [*map(float, dot[1:])]))[0] == "holder"
+    assert len(dots) == 2
 
 
 def test_fifty_clients_are_all_drawn_apart_and_explained(tmp_path):

@@ -152,9 +152,9 @@ def _graph_figure(
         graph.svg(anchors),
         tag(
             "figcaption",
-            "An arrow runs from a client to each client whose want it holds. A band marks a chosen "
-            "group, and a coloured arrow a holding used to decode. Point at a client to see its "
-            "arrows; click it for its explanation.",
+            "An arrow runs from a client to each client that holds its want. A band marks a chosen "
+            "group, and a coloured arrow a holding used to decode. Point at a client to see what "
+            "it holds; click it for its explanation.",
         ),
     ]
     if len(graph.shown) < clients:

@@ -42,7 +42,7 @@ class Graph:
         bands, nodes, used = list(self._bands(at, radius, dot)), [], []
         for id, point in at.items():
             client, group = self._clients[id], self._group.get(id)
-            arrows = "".join(_arrow(point, at[other], dot, 6) for other in self._arcs(id, at))
+            arrows = "".join(_arrow(at[other], point, dot, 6) for other in self._arcs(id, at))
             face = tag(
                 "a",
                 tag("title", _summary(client)),
@@ -55,7 +55,7 @@ class Graph:
             nodes.append(tag("g", holds, face, class_=f"node {kind}"))
             for other, shared in self._uses(id):
                 if other in at:
-                    arrow = _arrow(point, at[other], dot, 7)
+                    arrow = _arrow(at[other], point, dot, 7)
                     used.append(tag("path", d=arrow, class_=f"uses {shared.kind}"))
         room = 26 + 8 * min(_LABEL_LENGTH, max(map(len, at)))
         wide = radius + room + 10
@@ -90,7 +90,7 @@ class Graph:
         return chosen
 
     def _in_order(self, id: str, among: Mapping[str, object]) -> list[str]:
-        """The client's group, following the arrows that its members decode with."""
+        """The client's group, following the holdings that its members decode with."""
         left = dict.fromkeys(self._group[id].members if id in self._group else [id])
         order: list[str] = []
         while left and len(order) < _ALL_UP_TO:
