@@ -37,6 +37,7 @@ def test_other_files_are_refused_by_name(example, outcome):
         (example, "round.json: this is an instance"),
         (io.StringIO(outcome_csv(outcome)), "solve --json"),
         (io.StringIO(doubled), "client 'attic': the key 'payment' is repeated"),
+        (io.StringIO(outcome.to_json().replace('"field": 2', '"field": 2.5')), r"not 2\.5$"),
     ]:
         with pytest.raises(InputError, match=cause):
             load_outcome(source)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.exhaustive_groups import draw, instance_of
 
-from bidcast.codes.offers.demand import _components, split
+from bidcast.codes.offers.demand import split, strong_components
 from bidcast.model.arrays import sorted_rows
 from bidcast.model.market import Terms, open_market
 from bidcast.rules.vcg.finder import Finder
@@ -77,7 +77,7 @@ def test_searches_miss_nothing(code, seed, extra, width, slack):
 @given(st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), max_size=30))
 def test_components_match_networkx(arcs):
     tails, heads = np.array(arcs, np.int32).reshape(-1, 2).T
-    label = _components(sorted_rows(tails, heads, 12))
+    label = strong_components(sorted_rows(tails, heads, 12))
     graph = nx.DiGraph(arcs)
     graph.add_nodes_from(range(12))
     found = {frozenset(np.flatnonzero(label == one).tolist()) for one in label}

@@ -48,7 +48,7 @@ def split(market: Market) -> list[Part]:
         return [_part(market, requests, held)]
 
     asker = row_numbers(held)
-    component = _components(sorted_rows(want[asker], held.items, market.chunks))
+    component = strong_components(sorted_rows(want[asker], held.items, market.chunks))
     inside = component[want[asker]] == component[held.items]
     held = Rows(starts(np.bincount(asker[inside], minlength=len(want))), held.items[inside])
     sizes = np.bincount(component[want], minlength=market.chunks)
@@ -102,7 +102,7 @@ def holds(demand: Demand, request: int, chunk: int) -> bool:
 
 
 @kernel
-def _components(arcs: Rows) -> Longs:
+def strong_components(arcs: Rows) -> Longs:
     """A label for each vertex's strongly connected component, by Tarjan's method."""
     count = len(arcs.start) - 1
     label, reached = np.full(count, -1, np.int64), np.full(count, -1, np.int64)

@@ -1,0 +1,1 @@
+"""``vcg``: proven optima, and prices from the optimum without each winner."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidcast.codes.offers.demand import _components, select
+from bidcast.codes.offers.demand import select, strong_components
 from bidcast.model.arrays import Longs, row_numbers, sorted_rows
 from bidcast.model.errors import LimitError
 from bidcast.model.market import Market
@@ -53,7 +53,7 @@ def split(market: Market, field: int) -> Iterator[Part]:
     want, owner = market.want[bidding], market.owner[bidding]
     held = select(market.held, owner)
     asker = row_numbers(held)
-    part_of = _components(sorted_rows(want[asker], held.items, market.chunks))
+    part_of = strong_components(sorted_rows(want[asker], held.items, market.chunks))
     _check_sizes(np.bincount(part_of), np.bincount(part_of[want], minlength=market.chunks), field)
 
     chunks: dict[int, list[int]] = {}
