@@ -24,12 +24,11 @@ def command(
 
     The bound is proven, and much quicker to find than the optimum and its prices.
     """
-    import msgspec
-
     from bidcast.auction import check_terms, held_want_warning, run_auction
     from bidcast.bound import find_bound
     from bidcast.formats.instances import load
     from bidcast.model.amounts import round_to_millionths, to_decimal
+    from bidcast.model.frozen import json_text
     from bidcast.runtime.budget import Budget
 
     terms = check_terms(code, "greedy", max_width, 2, False)
@@ -53,7 +52,7 @@ def command(
             "greedy": greedy,
             "gap": gap,
         }
-        write_utf8(msgspec.json.Encoder(decimal_format="number").encode(result).decode())
+        write_utf8(json_text(result))
         return
     print(f"Upper bound     {bound:f}")
     if greedy is None or gap is None:

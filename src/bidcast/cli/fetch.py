@@ -14,6 +14,7 @@ from bidcast.cli.options import Json
 from bidcast.cli.terminal import notice, progress_bar, write_utf8
 from bidcast.model.errors import InputError
 from bidcast.model.text import printable
+from bidcast.runtime.memory import collector_paused
 
 
 def command(
@@ -116,9 +117,6 @@ def _quick_start() -> Iterator[None]:
     """Spare the imports work that a client never needs. A small fetch is mostly start-up."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy only XORs here
     os.environ["SSL_CERT_FILE"] = os.devnull  # aiohttp loads every authority; we trust none
-    gc.disable()
-    try:
+    with collector_paused():
         yield
-    finally:
         gc.freeze()
-        gc.enable()

@@ -65,16 +65,10 @@ def _json(statement: "Statement") -> str:
 
 
 def _csv(statement: "Statement") -> str:
-    import csv
-    import io
-
-    from bidcast.formats.outcomes import as_text
+    from bidcast.formats.spreadsheets import spreadsheet_csv
     from bidcast.model.amounts import to_decimal
 
-    text = io.StringIO()
-    text.write("round,client,chunk,amount,delivered\n")
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
-        (c.round, as_text(c.client), as_text(c.chunk), to_decimal(c.amount), c.delivered)
-        for c in statement.charges
+    rows = (
+        (c.round, c.client, c.chunk, to_decimal(c.amount), c.delivered) for c in statement.charges
     )
-    return text.getvalue().removesuffix("\n")
+    return spreadsheet_csv("round,client,chunk,amount,delivered", rows).removesuffix("\n")

@@ -1,17 +1,13 @@
 """Outcomes read back from JSON, and written as CSV."""
 
-import csv
-import io
 import json
 
 from bidcast.formats.documents import check_structure, parse_json
 from bidcast.formats.holdings import split
 from bidcast.formats.sources import Source, reading
+from bidcast.formats.spreadsheets import spreadsheet_csv
 from bidcast.model.errors import InputError
 from bidcast.model.outcome import Outcome
-
-# A spreadsheet runs a cell that begins with one of these. The apostrophe is our own escape.
-_FORMULA = tuple("=+-@＝＋－＠'")
 
 
 def load_outcome(source: Source, *, encoding: str | None = None) -> Outcome:
@@ -34,13 +30,8 @@ def outcome_csv(outcome: Outcome) -> str:
 
     A name that a spreadsheet would take for a formula gets an apostrophe in front.
     """
-    text = io.StringIO()
-    text.write("id,served,received,payment\n")
-    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    for client in outcome.clients:
-        received = as_text(_listed(client.received))
-        writer.writerow((as_text(client.id), client.served, received, client.payment))
-    return text.getvalue()
+    rows = ((c.id, c.served, _listed(c.received), c.payment) for c in outcome.clients)
+    return spreadsheet_csv("id,served,received,payment", rows)
 
 
 def _listed(chunks: tuple[str, ...]) -> str:
@@ -49,8 +40,3 @@ def _listed(chunks: tuple[str, ...]) -> str:
         return cell
     # Quotes guard only a row's first cell from a spreadsheet that splits at semicolons.
     return json.dumps(chunks, ensure_ascii=False).replace(";", "\\u003b")
-
-
-def as_text(cell: str) -> str:
-    """A cell that no spreadsheet will run."""
-    return f"'{cell}" if cell[:1].isspace() or cell.startswith(_FORMULA) else cell
