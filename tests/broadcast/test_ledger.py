@@ -130,3 +130,14 @@ def test_a_folder_without_a_ledger_is_bad_input(cli, tmp_path):
     result = cli("ledger", tmp_path)
     assert (result.returncode, list(tmp_path.iterdir())) == (2, [])
     assert "no ledger here" in result.stderr
+
+
+@pytest.mark.parametrize("separator", ";\t")
+def test_no_formula_appears_where_a_spreadsheet_expects_another_separator(cli, tmp_path, separator):
+    ledger = Ledger(tmp_path, "mixed/greedy", 1)
+    ledger.bill(1, [(Item(f'a{separator}=1{separator}"=2', f"b\n=3{separator}@4", b""), 1)])
+    ledger.close(finished=True)
+    lines = cli("ledger", tmp_path, "--csv").stdout.splitlines(True)
+    cells = [cell for row in csv.reader(lines, delimiter=separator) for cell in row]
+    assert not any(cell.startswith(("=", "@")) for cell in cells)
+    assert list(csv.reader(lines))[1][1] == f"a{separator}'=1{separator}'\"=2"

@@ -2,10 +2,14 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable
+from itertools import count
 
 # A spreadsheet runs a cell that begins with one of these. The apostrophe is our own escape.
 _FORMULA = tuple("=+-@＝＋－＠'")
+# One that expects semicolons or tabs heeds only the first cell's quotes, and splits the others.
+_INNER_FORMULA = re.compile(rf'(?<=[;\t\r\n])(?="*+[{re.escape("".join(_FORMULA))}])')
 
 
 def spreadsheet_csv(header: str, rows: Iterable[Iterable[object]]) -> str:
@@ -13,11 +17,12 @@ def spreadsheet_csv(header: str, rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     text.write(f"{header}\n")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerows(map(_defused, row) for row in rows)
+    writer.writerows(map(_defused, row, count()) for row in rows)
     return text.getvalue()
 
 
-def _defused(cell: object) -> object:
-    if isinstance(cell, str) and (cell[:1].isspace() or cell.startswith(_FORMULA)):
-        return f"'{cell}"
-    return cell
+def _defused(cell: object, column: int) -> object:
+    if not isinstance(cell, str):
+        return cell
+    text = _INNER_FORMULA.sub("'", cell) if column else cell
+    return f"'{text}" if text[:1].isspace() or text.startswith(_FORMULA) else text
