@@ -50,6 +50,8 @@ class Capability(StrEnum):
     MANIFEST_DELTAS = "deltas"  # ``AskOutline`` and ``AskBlocks``
     SEALED_LOTS = "sealed"  # the key in ``LotWon``
     LARGE_LOTS = "large-lots"  # in stripes, salted, several at once, and called by ``LotNotice``
+    STAYING = "staying"  # ``NewRelease``, and ``Follow`` straight after a transfer
+    TURNS = "turns"  # ``Turn``, and all the fields of ``Installed``
 
 
 class Message(Struct, array_like=True, frozen=True):
@@ -122,6 +124,7 @@ class Enter(Message, tag=7, frozen=True):
     capabilities: Capabilities = ()
     following: bool = False  # it will stay for later releases
     zstandard: Annotated[tuple[Index, ...], Meta(max_length=4)] = ()  # its version
+    stages: bool = False  # it can download a release now, and switch to it when its turn comes
 
 
 class Ask(Message, tag=8, frozen=True):
@@ -193,16 +196,21 @@ class Hearing(Message, tag=14, frozen=True):
 
 
 class Installed(Message, tag=15, frozen=True):
-    """The release that the client has, if any, and one whose hook has failed there, with how."""
+    """The state of a client's releases, by their ids. It is sent again whenever it changes."""
 
-    release: Note = ""
+    release: Note = ""  # in use, and proven
     name: Note = ""
-    failed_release: Note = ""
+    failed_release: Note = ""  # the latest whose hook failed
     failure: Note = ""
+    failed_signature: Note = ""  # its ``signature_id``; under another it is tried again
+    staged: Note = ""
+    why_staged: Note = ""  # what keeps it from being used, other than its turn
+    on_trial: Note = ""
+    problem: Note = ""  # that the operator should mend, such as a release that cannot be pruned
 
 
 class Follow(Message, tag=36, frozen=True):
-    """The client wants nothing of this manifest, and waits to be sent away when there is another.
+    """The client wants nothing more of this manifest, and waits for its turn or another release.
 
     ``note`` says why it does not have this release, if it has not.
     """
@@ -304,6 +312,20 @@ class Admission(Message, tag=26, frozen=True):
     key: Key | None = None
     capabilities: Capabilities = ()
     counting: bool = False
+    rollout: bool = False  # a client that stages must wait for its ``Turn`` before it switches
+
+
+class NewRelease(Message, tag=39, frozen=True):
+    """The manifest is withdrawn. The server ignores all else until the client enters again."""
+
+
+class Turn(Message, tag=40, frozen=True):
+    """Whether the client may now switch to this release, and if not, why. The latest one holds."""
+
+    release: Note
+    granted: bool
+    note: Note = ""
+    halted: bool = False  # the turn will not come unless the operator acts
 
 
 class Fit(Message, tag=28, frozen=True):
@@ -385,6 +407,7 @@ FromClient = (
 )
 FromServer = (
     (Admission | Welcome | Key | Listing | Listed | Fragment | Refused | Farewell)
+    | (NewRelease | Turn)
     | (Owed | Call | Challenge | Round | Lot | LotNotice | LotWon | Waiting | Direct)
     | (Sent | Gone | Fit | Detach)
 )

@@ -135,6 +135,11 @@ def name_of(release: str, signature: bytes) -> str:
     return signed.statement.name if signed and signed.statement.release == release else ""
 
 
+def signature_id(signature: bytes) -> str:
+    """A short digest of a release file, which tells one signing of a release from the next."""
+    return blake3(signature).hexdigest(8)
+
+
 def _digest_of(*columns: Any) -> str:
     return blake3(pack(columns)).hexdigest()
 
