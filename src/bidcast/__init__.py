@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from bidcast.presenting.report.page import report as report
     from bidcast.shortest.classic import shortest_code as shortest_code
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that --help and the network client start without NumPy or Numba.
 _lazy.export(

@@ -9,6 +9,7 @@ from support.broadcast_processes import Processes
 COMMITS = {  # by the protocol that each speaks
     1: "bfc8960346923f73f2ed6567b4919a5ac075ce4d",
     2: "2b4f1e9a998f70e8264c8a67e525ac47747c330e",
+    3: "130b294664a04a4cf64ca396e4dcd59b799d851d",
 }
 
 

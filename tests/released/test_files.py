@@ -33,7 +33,7 @@ def test_an_outcome_opens_whole_and_is_still_the_answer(path):
     outcome, instance = bidcast.load_outcome(path), instance_of(path)
     assert outcome.to_dict() == stored(path)
     assert bidcast.verify(instance, outcome, samples=1).violations == ()
-    options = {"max_width": outcome.max_width, "field": outcome.field}
+    options = {"max_width": outcome.max_width, "field": outcome.field, "split": outcome.split}
     priced = outcome.revenue is not None
     again = bidcast.solve(instance, outcome.code, outcome.rule, payments=priced, **options)
     assert (again.welfare, again.clients) == (outcome.welfare, outcome.clients)
@@ -44,7 +44,19 @@ def test_a_shortest_code_opens_whole_and_still_verifies(path):
     code, instance = load_result(path), bidcast.load(HERE / "instances" / path.name)
     assert code.to_dict() == stored(path)
     assert bidcast.verify(instance, code).violations == ()
-    assert bidcast.shortest_code(instance).to_dict().keys() == stored(path).keys()
+    options = {"split": code.split} if "split" in stored(path) else {}
+    assert bidcast.shortest_code(instance, **options).to_dict().keys() == stored(path).keys()
+
+
+def test_stored_payloads_of_a_split_code_are_still_made_and_decoded():
+    code = load_result(HERE / "third/codes/pentagon.json")
+    instance = bidcast.load(HERE / "instances/pentagon.json")
+    payloads = list(map(bytes.fromhex, stored(HERE / "third/payloads.json")))
+    chunks = {want: f"the {want}".encode() for c in instance.clients for want in c.bids}
+    assert bidcast.encode(code, chunks) == payloads
+    for client in instance.clients:
+        (want,), held = client.bids, {name: chunks[name] for name in client.has}
+        assert bidcast.decode(code, payloads, want, held) == chunks[want]
 
 
 @pytest.mark.parametrize(
