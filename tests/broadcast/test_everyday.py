@@ -63,6 +63,16 @@ def test_options_come_from_the_environment_and_a_flag_wins(run):
     assert "'--keep': 'two'" in bad.log
 
 
+def test_a_switch_in_the_environment_is_on_only_if_it_says_so(run):
+    """Some versions of Typer and Click fail this, and ``make test-lowest`` tries the oldest."""
+    write_tree(run.served, {"a": b"1"})
+    server = run.serve("--code", "erasure")
+    mine = write_tree(run.root / "c", {"mine": b"2"}) / "mine"
+    for value, status, kept in ("0", 0, True), ("no", 0, True), ("nope", 2, True), ("1", 0, False):
+        run.fetch(server, "c", env=os.environ | {"BIDCAST_DELETE": value}).ends(status)
+        assert mine.exists() == kept, value
+
+
 def test_the_port_is_optional():
     assert tuple(parse_address("127.0.0.1", secure=False)) == ("127.0.0.1", 7667)
 
