@@ -233,6 +233,27 @@ def test_keys_of_ssh_keygen_work_with_a_passphrase_and_other_kinds_are_refused(
             take(trust=[tmp_path / file])
 
 
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="it needs OpenSSH")
+@pytest.mark.parametrize("cipher", ["aes256-ctr", "aes256-cbc", "aes256-gcm@openssh.com"])
+def test_a_wrong_passphrase_is_called_that_under_every_cipher(tmp_path, served, cipher):
+    key, secret = tmp_path / "key", os.fsdecode(b"s\xe9cret")  # as typed on a Latin-1 terminal
+    options = "-t", "ed25519", "-a", "1", "-Z", cipher, "-N", secret
+    subprocess.run(["ssh-keygen", "-q", *options, "-f", key], check=True)
+    for guess in "guess", "":
+        with pytest.raises(InputError, match="passphrase is wrong"):
+            sign(served, key, passphrase=lambda guess=guess: guess)
+    sign(served, key, passphrase=lambda: secret)
+    assert (served / RELEASE_FILE).exists()
+
+
+@pytest.mark.skipif(not shutil.which("ssh-keygen"), reason="it needs OpenSSH")
+def test_a_cipher_that_cannot_be_read_is_named(tmp_path, served):
+    options = "-t", "ed25519", "-a", "1", "-Z", "aes128-gcm@openssh.com", "-N", "secret"
+    subprocess.run(["ssh-keygen", "-q", *options, "-f", tmp_path / "key"], check=True)
+    with pytest.raises(InputError, match="aes128-gcm"):
+        sign(served, tmp_path / "key", passphrase=lambda: "secret")
+
+
 def test_a_key_in_the_folder_is_refused(served):
     make_key(served / "key")
     with pytest.raises(InputError, match="would be served"):

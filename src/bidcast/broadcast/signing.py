@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InvalidTag, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 
@@ -18,14 +18,13 @@ from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES, Chunking
 from bidcast.broadcast.wire.release import (
     MAX_NAME_LENGTH,
-    MAX_RELEASE_FILE,
     RELEASE_FILE,
     SignedRelease,
     Statement,
     release_digests,
 )
 from bidcast.model.errors import InputError, quote, whole_number
-from bidcast.runtime.files import replace_file
+from bidcast.runtime.files import read_small_file, replace_file
 
 _DAY = 86400 * 10**9
 _LONGEST_LIFE = 36_500  # days
@@ -99,8 +98,7 @@ def _is_name(name: str) -> bool:
 
 def _read_private_key(path: Path, passphrase: Callable[[], str] | None) -> Ed25519PrivateKey:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_RELEASE_FILE)
+        data = read_small_file(path)
         if data.startswith(b"ssh-"):
             raise ValueError("it is the public half")
         try:
@@ -110,10 +108,10 @@ def _read_private_key(path: Path, passphrase: Callable[[], str] | None) -> Ed255
                 raise
             if not passphrase:
                 raise ValueError("it has a passphrase, and there is nobody to ask for it") from None
-            secret = passphrase().encode()
+            secret = passphrase().encode(errors="surrogateescape")
             try:
                 key = load_ssh_private_key(data, secret)
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, InvalidTag):  # the last from a cipher such as AES-GCM
                 raise ValueError("the passphrase is wrong") from None
         if not isinstance(key, Ed25519PrivateKey):
             raise ValueError("it is of another kind")

@@ -1,11 +1,24 @@
-"""Writing output files whole or not at all."""
+"""Writing output files whole or not at all, and reading small ones."""
 
+import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from bidcast.model.errors import InputError
+
+_SMALL_MIB = 16  # the tokens of 100,000 clients fit
+
+
+def read_small_file(path: Path) -> bytes:
+    """Read a key or the like, or raise ``OSError``. A user may have named a device or an image."""
+    most = _SMALL_MIB << 20
+    with path.open("rb") as file:
+        data = file.read(most + 1)
+    if len(data) > most:
+        raise OSError(errno.EFBIG, f"it is longer than {_SMALL_MIB} MiB", str(path))
+    return data
 
 
 def replace_file(

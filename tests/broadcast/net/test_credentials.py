@@ -173,3 +173,26 @@ def test_root_leaves_the_credentials_to_the_user_of_the_server(tmp_path):
     issue(tmp_path, ["bo"])
     status = (tmp_path / "tokens.json").stat()
     assert (status.st_uid, status.st_gid, status.st_mode & 0o777) == (0, 56, 0o640)
+
+
+@pytest.mark.parametrize(
+    ("endless", "command"),
+    [
+        ("clients/ada.json", "fetch 127.0.0.1:1 --into into --credentials keys/clients/ada.json"),
+        ("key.pub", "fetch 127.0.0.1:1 --into into --trust keys/key.pub"),
+        ("key", "sign served --key keys/key"),
+        ("tokens.json", "serve served --state state --port 0 --credentials keys"),
+        ("server.crt", "serve served --state state --port 0 --credentials keys"),
+        ("server.key", "serve served --state state --port 0 --credentials keys"),
+        ("server.crt", "status 127.0.0.1:1 --credentials keys"),
+        ("metrics.token", "status 127.0.0.1:1 --credentials keys"),
+        ("server.crt", "credentials keys cy"),
+    ],
+)
+def test_a_file_without_end_is_refused(run, keys, endless, command):
+    (keys / endless).unlink(missing_ok=True)
+    (keys / endless).symlink_to("/dev/zero")
+    bounded = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (1 << 31, 1 << 31))"
+    log = run.bidcast(*command.split(), cwd=run.root, prelude=bounded).ends(2).log
+    assert len(log.splitlines()) == 1
+    assert "keys" in log

@@ -20,7 +20,7 @@ import msgspec
 from bidcast.broadcast.errors import cause
 from bidcast.broadcast.wire.messages import check_id
 from bidcast.model.errors import InputError, quote
-from bidcast.runtime.files import replace_file
+from bidcast.runtime.files import read_small_file, replace_file
 
 T = TypeVar("T")
 
@@ -94,7 +94,8 @@ def read_client_credentials(path: Path) -> ClientCredentials:
 def read_operator_credentials(folder: Path) -> ClientCredentials:
     """The token for the status and the metrics. It needs neither the key nor the clients' files."""
     try:
-        token, certificate = ((folder / n).read_text("ascii") for n in (METRICS_TOKEN, CERTIFICATE))
+        token = read_small_file(folder / METRICS_TOKEN).decode("ascii")
+        certificate = read_small_file(folder / CERTIFICATE).decode("ascii")
         found = msgspec.convert(
             {"version": 1, "id": "", "token": token.strip(), "certificate": certificate},
             ClientCredentials,
@@ -115,6 +116,8 @@ def read_server_credentials(folder: Path) -> ServerCredentials:
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.num_tickets = 0  # nobody resumes, and they would double the handshake
     try:
+        for name in CERTIFICATE, KEY:
+            read_small_file(folder / name)  # OpenSSL would read without end
         context.load_cert_chain(folder / CERTIFICATE, folder / KEY, password="")
     except OSError as error:
         raise InputError(f"{folder}: cannot load {CERTIFICATE} and {KEY}: {cause(error)}") from None
@@ -133,7 +136,7 @@ def issue(folder: Path, ids: Sequence[str], *, shared: bool = False) -> dict[str
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         _make_folder(folder / "clients")
         tokens = _server_side(folder)
-        certificate = (folder / CERTIFICATE).read_text("ascii")
+        certificate = read_small_file(folder / CERTIFICATE).decode("ascii")
         made: dict[str, Path | None] = dict.fromkeys(ids)
         for id in [id for id in made if id not in tokens.clients]:
             token = secrets.token_urlsafe(32)
@@ -197,7 +200,7 @@ def _json(value: object) -> bytes:
 
 def _read(path: Path, kind: type[T], what: str) -> T:
     try:
-        return msgspec.json.decode(path.read_bytes(), type=kind)
+        return msgspec.json.decode(read_small_file(path), type=kind)
     except OSError as error:
         problem = cause(error)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
