@@ -1,5 +1,6 @@
 """The command ``bidcast verify``: check a saved outcome or code."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Argument, Exit, Option
@@ -18,6 +19,13 @@ def command(
             metavar="OUTCOME.json", help="From solve or shortest --json; - for standard input."
         ),
     ],
+    code: Annotated[str | None, Option(metavar="C", help="Fail if the code is another.")] = None,
+    rule: Annotated[str | None, Option(metavar="R", help="Fail if the rule is another.")] = None,
+    max_width: Annotated[
+        int | None, Option(metavar="K", help="Fail if the width is another.")
+    ] = None,
+    field: Annotated[int | None, Option(metavar="Q", help="Fail if the field is another.")] = None,
+    split: Annotated[int | None, Option(metavar="K", help="Fail if the split is another.")] = None,
     samples: Annotated[
         int | None,
         Option(metavar="N", help="Prices to test by rerunning; default all up to 100, else 25."),
@@ -34,6 +42,8 @@ def command(
     Works out who can decode, recomputes the totals, and tests prices by rerunning the allocation
     just above and below them. Lists each violation with its reason, and then exits with status 1.
     For a code from bidcast shortest, checks that it serves every want, and its bound's proof.
+
+    An outcome names its own terms. Give those that the server announced, to fail on any others.
     """
     from bidcast.checking.verification.verifier import verify
     from bidcast.formats.instances import load
@@ -54,6 +64,7 @@ def command(
     default_bid = None if isinstance(claimed, Outcome) else 0
     instance = load(file, cost=cost, encoding=encoding, default_bid=default_bid)
     tabular = file.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
+    assumed_terms = {}
     if (
         tabular
         and isinstance(claimed, Outcome)
@@ -63,15 +74,21 @@ def command(
     ):
         notice(f"a table states no cost, so the outcome's, {claimed.cost}, is assumed; see --cost")
         instance = Instance(instance.clients, claimed.cost)
+        assumed_terms["cost"] = claimed.cost
     with progress_bar() as progress:
         result = verify(
             instance,
             claimed,
+            code=code,
+            rule=rule,
+            max_width=max_width,
+            field=field,
+            split=split,
             samples=len(instance) if every else samples,
             seed=seed,
             time_limit=time_limit,
             progress=progress,
         )
-    show(result, as_json)
+    show(replace(result, terms={**result.terms, **assumed_terms}), as_json)
     if not result.ok:
         raise Exit(1)

@@ -74,7 +74,7 @@ def shortest_code(
     if not isinstance(instance, Instance):
         raise InputError(f"shortest_code needs an Instance, as from load, not {quote(instance)}")
     schedule, splits = Schedule(time_limit, check_effort(effort), progress), check_split(split)
-    _check_offers(instance)
+    check_offers(instance)
     problem = _Problem(instance)
     splits = splits and problem.splits_within_limits(splits)
     found = search(problem.reduced, schedule.portion(0.3) if splits else schedule)
@@ -105,7 +105,7 @@ def check_effort(effort: object) -> float:
     raise InputError(f"effort must be above 0 and at most {_MOST_EFFORT:,}, not {quote(effort)}")
 
 
-def _check_offers(instance: Instance) -> None:
+def check_offers(instance: Instance) -> None:
     """A client with one offer for all its chunks wants them all. Any other has a choice to make."""
     columns, _ = to_columns(instance)
     for client, offers in columns.offers.items():

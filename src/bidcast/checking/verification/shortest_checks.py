@@ -10,6 +10,7 @@ from bidcast.checking.dense_rows import DenseRows, dense_sets
 from bidcast.checking.reception import Reception
 from bidcast.checking.reruns import require
 from bidcast.checking.verification.certificates import check_certificate, shown
+from bidcast.checking.verification.expected_terms import mechanism_of, unusual_terms
 from bidcast.checking.verification.violations import Verification, Violation
 from bidcast.model.errors import InputError, quote, whole_number
 from bidcast.model.instance import Instance, to_columns
@@ -18,6 +19,7 @@ from bidcast.model.phrases import count, listing
 from bidcast.model.short_code import EntropyProof, Inequality, ShortestCode, Step
 from bidcast.model.subchunks import MAX_SPLIT, subchunk_names
 from bidcast.runtime.budget import Budget
+from bidcast.shortest.classic import check_offers
 
 _FIELDS = (2, 3, 4, 5, 7, 8, 256)
 
@@ -25,6 +27,7 @@ _FIELDS = (2, 3, 4, 5, 7, 8, 256)
 def verify_shortest(instance: Instance, code: ShortestCode, budget: Budget) -> Verification:
     """No search is repeated: the code and its proofs are checked as they stand."""
     require(instance, Instance, "verify")
+    check_offers(instance)
     code = _as_spelt_in(instance, code)
     budget.stage("checking the transmissions")
     found = list(_check_transmissions(instance, code))
@@ -57,7 +60,8 @@ def verify_shortest(instance: Instance, code: ShortestCode, budget: Budget) -> V
             else "No code of this split, linear or not, is shorter."
         )
     return Verification(
-        mechanism="shortest",
+        mechanism=mechanism_of(code),
+        terms=unusual_terms(code),
         violations=tuple(found),
         prices=0,
         prices_rerun=0,

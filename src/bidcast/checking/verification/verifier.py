@@ -5,10 +5,16 @@ from collections.abc import Iterator
 
 from bidcast.checking.reruns import Reruns, as_custom, as_spelt_in, terms_of, value_of
 from bidcast.checking.verification import consistency, fresh_solve
+from bidcast.checking.verification.expected_terms import ExpectedTerms, mechanism_of, unusual_terms
 from bidcast.checking.verification.sealed_prices import SealedPrices
 from bidcast.checking.verification.shortest_checks import verify_shortest
 from bidcast.checking.verification.violations import Verification, Violation
-from bidcast.mechanisms.custom import ACCUSING_REPEATS, FIRST_REPEATS, MechanismFunction
+from bidcast.mechanisms.custom import (
+    ACCUSING_REPEATS,
+    FIRST_REPEATS,
+    CustomMechanism,
+    MechanismFunction,
+)
 from bidcast.mechanisms.table import row_of
 from bidcast.model.amounts import format_amount, round_to_millionths
 from bidcast.model.errors import InputError, quote, whole_number
@@ -30,6 +36,11 @@ def verify(
     instance: Instance,
     outcome: Outcome | ShortestCode,
     *,
+    code: str | None = None,
+    rule: str | None = None,
+    max_width: int | None = None,
+    field: int | None = None,
+    split: int | None = None,
     mechanism: MechanismFunction | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -41,9 +52,17 @@ def verify(
     Every price is compared with a fresh solve. Of a ``ShortestCode``, this checks that every want
     is served and that its witness or certificate proves the bound.
 
+    An outcome names its own terms, which a server could have chosen after seeing the bids. Give
+    those that were announced, and any others are a violation. A term that is left out may be any.
+
     Args:
         instance: What was solved.
         outcome: What to check.
+        code: The code that you expect.
+        rule: The rule that you expect.
+        max_width: The width that you expect, under ``cliques`` and ``mixed``.
+        field: The order of the field that you expect.
+        split: The split that you expect.
         mechanism: Your own function, as for ``audit``, if the outcome came from one. Without it,
             the allocation and prices of such an outcome cannot be checked.
         samples: How many prices are also tested by rerunning the allocation around them. By default
@@ -56,24 +75,44 @@ def verify(
         The violations. A wrong outcome is a result, not an error.
 
     Raises:
-        InputError: An argument is bad, or ``mechanism`` does not repeat itself.
+        InputError: An argument is bad, ``mechanism`` does not repeat itself, or the result is a
+            shortest code for an instance that ``shortest_code`` refuses.
         LimitError: A time or size limit was reached.
     """
+    expected = ExpectedTerms(code=code, rule=rule, max_width=max_width, field=field, split=split)
     if isinstance(outcome, ShortestCode):
         if mechanism is not None:
             raise InputError("a shortest code comes from no mechanism; leave that argument out")
-        return verify_shortest(instance, outcome, Budget(time_limit, progress))
+        verdict = expected.rejection(outcome)
+        if verdict is None:
+            verdict = verify_shortest(instance, outcome, Budget(time_limit, progress))
+        return verdict
     outcome, own = as_custom(as_spelt_in(instance, outcome, "verify"), mechanism)
     seed = whole_number(seed, "seed", 0)
     if samples is not None:
         samples = whole_number(samples, "samples", 0)
     budget = Budget(time_limit, progress)
+    verdict = expected.rejection(outcome)
+    if verdict is None:
+        verdict = _verify_outcome(instance, outcome, own, samples, seed, budget)
+    return expected.with_warning(verdict)
+
+
+def _verify_outcome(
+    instance: Instance,
+    outcome: Outcome,
+    own: CustomMechanism | None,
+    samples: int | None,
+    seed: int,
+    budget: Budget,
+) -> Verification:
     budget.stage("checking the transmissions")
     found = consistency.check_fit(instance, outcome)
     prices = 0 if outcome.revenue is None else sum(result.served for result in outcome.clients)
     if samples is None:
         samples = prices if prices <= _ALL_UP_TO else _SAMPLE
     tested, sampled = 0, False
+    checked = "allocation" if outcome.revenue is None else "all"
     if found:
         notes = ["The outcome does not fit the instance, so nothing else was checked."]
     else:
@@ -81,7 +120,7 @@ def verify(
         found += consistency.check_decoding(instance, outcome)
         found += consistency.check_payments(instance, outcome)
         if row_of(outcome.code, outcome.rule).custom and not own:
-            notes = [_WITHOUT_FUNCTION]
+            notes, checked = [_WITHOUT_FUNCTION], "decoding"
         else:
             reruns = Reruns(instance, terms_of(outcome), budget, own)
             budget.stage("solving afresh")
@@ -96,7 +135,9 @@ def verify(
             if own and found and not own.repeats(instance, fresh, ACCUSING_REPEATS, budget):
                 raise InputError(own.unsteady)
     return Verification(
-        mechanism=f"{outcome.code}/{outcome.rule}",
+        mechanism=mechanism_of(outcome),
+        terms=unusual_terms(outcome),
+        checked=checked,
         violations=tuple(found),
         prices=prices,
         prices_rerun=tested,

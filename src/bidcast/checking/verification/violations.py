@@ -1,11 +1,19 @@
 """The result of ``verify``: a list of what is wrong with an outcome."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, NamedTuple
 
-from bidcast.model.phrases import count
+from bidcast.model.frozen_map import FrozenMap
+from bidcast.model.phrases import count, listing
 from bidcast.model.text_result import TextResult, plain
+
+# What a verdict adds when it passes without having checked everything.
+_RESERVATIONS = {
+    "allocation": ", but has no prices to check",
+    "decoding": " only in its decoding and totals",
+}
 
 
 class Violation(NamedTuple):
@@ -34,6 +42,10 @@ class Verification(TextResult):
         prices_rerun: How many prices were tested by rerunning the allocation.
         seed: What drew those; ``None`` unless they were a sample.
         notes: What was and was not checked.
+        terms: Each of ``max_width``, ``field`` and ``split`` that is not at its default.
+        checked: How far the checks could go: ``"terms"`` if those were not the expected ones,
+            ``"decoding"`` without the mechanism's function, ``"allocation"`` without payments, and
+            otherwise ``"all"``.
     """
 
     mechanism: str
@@ -42,6 +54,8 @@ class Verification(TextResult):
     prices_rerun: int
     seed: int | None
     notes: tuple[str, ...]
+    terms: Mapping[str, int | Decimal] = field(default_factory=lambda: FrozenMap({}))
+    checked: str = "all"
 
     @property
     def ok(self) -> bool:
@@ -61,11 +75,18 @@ class Verification(TextResult):
         return {"ok": self.ok, "sampled": self.sampled, **plain(vars(self))}
 
     def _lines(self) -> Iterator[str]:
+        subject = self.mechanism
+        if self.terms:
+            subject += " with " + listing([f"{name} {value}" for name, value in self.terms.items()])
         if self.ok:
-            yield f"The outcome is right for {self.mechanism}: no violations."
+            reservation = _RESERVATIONS.get(self.checked, "")
+            yield f"The outcome is right for {subject}{reservation}: no violations."
         else:
             found = count(len(self.violations), "violation")
-            yield f"The outcome is wrong for {self.mechanism}: {found}."
+            if self.checked == "terms":
+                yield f"The outcome is wrong, as it was made for {subject}: {found}."
+            else:
+                yield f"The outcome is wrong for {subject}: {found}."
             yield ""
             yield from (f"  {check}: {reason}" for check, reason, _ in self.violations)
         yield ""
