@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from bidcast.bound import welfare_bound as welfare_bound
     from bidcast.builders.workloads import generate as generate
     from bidcast.checking.auditing.auditor import audit as audit
+    from bidcast.checking.auditing.joint_lies import JointLie as JointLie
+    from bidcast.checking.auditing.joint_lies import JointSearch as JointSearch
+    from bidcast.checking.auditing.joint_lies import Member as Member
     from bidcast.checking.auditing.lies import Audit as Audit
     from bidcast.checking.auditing.lies import Breach as Breach
     from bidcast.checking.auditing.lies import Condition as Condition
@@ -70,9 +73,12 @@ _lazy.export(
         "Inequality": "model.short_code",
         "InputError": "model.errors",
         "Instance": "model.instance",
+        "JointLie": "checking.auditing.joint_lies",
+        "JointSearch": "checking.auditing.joint_lies",
         "Lie": "checking.auditing.lies",
         "LimitError": "model.errors",
         "MechanismFigures": "presenting.comparison",
+        "Member": "checking.auditing.joint_lies",
         "Offers": "model.offers",
         "Outcome": "model.outcome",
         "Play": "checking.auditing.lies",

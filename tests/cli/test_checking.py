@@ -40,9 +40,25 @@ def test_verify_takes_the_outcomes_cost_only_for_a_table(tmp_path):
     (tmp_path / "pair.json").write_text(LONE_PAIR.to_json())
     assumed = run("verify", tmp_path / "pair.csv", "-", input=outcome)
     assert (assumed.exit_code, "1.2, is assumed" in assumed.stderr) == (0, True)
+    assert "right for mixed/greedy with cost 1.2:" in assumed.stdout
     assert run("verify", tmp_path / "pair.csv", "-", "--cost", 1, input=outcome).exit_code == 1
     assert run("verify", tmp_path / "pair.json", "-", input=outcome).exit_code == 1
     assert run("verify", tmp_path / "pair.json", "-", "--cost", 1.2, input=outcome).exit_code == 0
+
+
+def test_verify_fails_on_other_terms_than_those_given(example, saved):
+    right = {"--code": "mixed", "--rule": "greedy", "--max-width": 8, "--field": 2, "--split": 1}
+    wrong = {"--code": "pairs", "--rule": "vcg", "--max-width": 2, "--field": 3, "--split": 2}
+    for flag in right:
+        assert run("verify", example, saved, flag, right[flag]).exit_code == 0
+        assert run("verify", example, saved, flag, wrong[flag]).exit_code == 1
+
+
+@pytest.mark.parametrize("kind", ["twins", "coalitions"])
+def test_audit_exits_1_for_a_joint_lie(kind):
+    result = run("audit", "-", f"--{kind}", "--json", input=LONE_PAIR.to_json())
+    assert result.exit_code == 1
+    assert json.loads(result.stdout)[kind]["lies"]
 
 
 def test_audit_exits_1_only_for_a_violation():

@@ -33,6 +33,12 @@ def command(
     ignore_seal: Annotated[
         bool, Option("--ignore-seal", help="Let losers read sealed lots, as on an open broadcast.")
     ] = False,
+    twins: Annotated[
+        bool, Option("--twins", help="Also let a client report under a second id.")
+    ] = False,
+    coalitions: Annotated[
+        bool, Option("--coalitions", help="Also let clients lie together, so that each gains.")
+    ] = False,
     client: Annotated[
         list[str] | None, Option(metavar="ID", help="Audit only this client; may be repeated.")
     ] = None,
@@ -66,6 +72,8 @@ def command(
             split=split,
             decoding=decoding,
             ignore_seal=ignore_seal,
+            twins=twins,
+            coalitions=coalitions,
             clients=client or None,
             samples=samples,
             seed=seed,

@@ -4,18 +4,15 @@ Amounts are in millionths.
 """
 
 import random
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from itertools import product
 from typing import NamedTuple
 
-from bidcast.checking.auditing.audited_mechanism import AuditedMechanism, Response
+from bidcast.checking.auditing.audited_mechanism import AuditedMechanism, Broadcast
 from bidcast.checking.auditing.want_lists import other_want_lists
-from bidcast.checking.parities import Parities
-from bidcast.checking.reception import Reception
 from bidcast.checking.reruns import MAX_BID, value_of, with_bids
 from bidcast.model.amounts import round_to_millionths, to_decimal
-from bidcast.model.errors import InternalError
 from bidcast.model.instance import Client, Instance
 from bidcast.model.offers import Offers, named_bids, named_wants, offer_name
 from bidcast.runtime.budget import Budget
@@ -171,36 +168,13 @@ class Attempts:
         made_up = [name for name in bids if name in self._made_up]
         shown = [chunk for chunk in client.has if chunk not in concealed] + made_up
         reported = self._report(bids, hidden, shown)
-        response = self._subject.respond(reported, client.id)
-        reception = self._reception(reported, response)
+        broadcast = Broadcast(self._subject, reported, [client.id])
+        keys, payment = broadcast.keys(client.id, shown), broadcast.payments[client.id]
         asked = dict.fromkeys(chunk for name in bids for chunk in self._wants.get(name, [name]))
-        granted = reception.decoded(asked, shown)
-        obtained = reception.decoded(client.bids, (*client.has, *made_up))
-        if response.won is not None:
-            lot_of = Parities(reported, ()).lot_of
-            keys = {lot_of[chunk] for chunk in set(response.won).difference(shown)}
-
-            def readable(chunks: list[str], held: Collection[str]) -> list[str]:
-                return [chunk for chunk in chunks if chunk in held or lot_of.get(chunk) in keys]
-
-            granted = readable(granted, set(shown))
-            if not self._subject.ignore_seal:
-                obtained = readable(obtained, set(client.has))
-        utility = value_of(client, obtained) - response.payment
-        return Attempt(
-            bids, hidden, tuple(granted), (*obtained, *made_up), response.payment, utility
-        )
-
-    def _reception(self, reported: Instance, response: Response) -> Reception | Parities:
-        subject = self._subject
-        if not subject.lots or subject.instant:
-            return Reception(
-                response.transmissions, response.field, subject.instant, response.split
-            )
-        parities = Parities(reported, response.transmissions)
-        if parities.faults:
-            raise InternalError(parities.faults[0])
-        return parities
+        granted = broadcast.granted(asked, shown, keys)
+        obtained = broadcast.obtained(client.bids, (*client.has, *made_up), keys)
+        utility = value_of(client, obtained) - payment
+        return Attempt(bids, hidden, tuple(granted), (*obtained, *made_up), payment, utility)
 
 
 def has_one_bid(client: Client) -> bool:

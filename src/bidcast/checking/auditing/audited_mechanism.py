@@ -6,13 +6,15 @@ from typing import NamedTuple
 from bidcast import mechanisms
 from bidcast.auction import check_terms
 from bidcast.checking.auditing import paper_payments
+from bidcast.checking.parities import Parities
+from bidcast.checking.reception import Reception
 from bidcast.checking.reruns import Reruns
 from bidcast.mechanisms.coding import CYCLES
 from bidcast.mechanisms.custom import CustomMechanism
 from bidcast.mechanisms.pricing import VCG
 from bidcast.mechanisms.table import usual_code
 from bidcast.model.amounts import round_to_millionths
-from bidcast.model.errors import InputError, LimitError, quote, suggest
+from bidcast.model.errors import InputError, InternalError, LimitError, quote, suggest
 from bidcast.model.instance import Instance
 from bidcast.model.outcome import Outcome
 from bidcast.runtime.budget import Budget
@@ -21,24 +23,62 @@ PAYMENTS = ("exact", "printed", "vcg")
 
 
 class Response(NamedTuple):
-    """What a mechanism sends, and what it charges the client under audit, in millionths."""
+    """What a mechanism sends, and what it charges the clients under audit, in millionths."""
 
     transmissions: Sequence[Mapping[str, int]]
     field: int
-    payment: int
+    payments: Mapping[str, int]
     split: int = 1
-    won: Collection[str] | None = None  # under sealed lots, the wants that the client receives
+    won: Mapping[str, Collection[str]] | None = None  # under sealed lots, what each receives
 
 
 class AuditedMechanism(NamedTuple):
     """A mechanism as the audit sees it: a function of the reports, and how clients may decode."""
 
     name: str
-    respond: Callable[[Instance, str], Response]
+    respond: Callable[[Instance, Sequence[str]], Response]  # to the reports, for these ids
     instant: bool = False  # counts only decoding from a single transmission
     ours: bool = True  # ignores held chunks that nobody wants
     lots: bool = False  # its transmissions are parities, and a liar may also add wants
     ignore_seal: bool = False  # a loser can read a sealed lot all the same
+
+
+class Broadcast:
+    """One run of an audited mechanism, as the clients with these ids see it."""
+
+    def __init__(self, subject: AuditedMechanism, reported: Instance, ids: Sequence[str]) -> None:
+        response = subject.respond(reported, ids)
+        self.payments = response.payments
+        self._won, self._ignore_seal = response.won, subject.ignore_seal
+        self._lot_of = {} if response.won is None else Parities(reported, ()).lot_of
+        self._reception: Reception | Parities
+        if subject.lots and not subject.instant:
+            self._reception = Parities(reported, response.transmissions)
+            if self._reception.faults:
+                raise InternalError(self._reception.faults[0])
+        else:
+            self._reception = Reception(
+                response.transmissions, response.field, subject.instant, response.split
+            )
+
+    def keys(self, id: str, shown: Collection[str]) -> set[int]:
+        """The sealed lots that a client wins, having shown these chunks."""
+        won = () if self._won is None else self._won[id]
+        return {self._lot_of[chunk] for chunk in set(won).difference(shown)}
+
+    def granted(self, wants: Collection[str], shown: Collection[str], keys: set[int]) -> list[str]:
+        """The wants that the server takes a client to receive."""
+        decoded = self._reception.decoded(wants, shown)
+        if self._won is None:
+            return decoded
+        held = set(shown)
+        return [chunk for chunk in decoded if chunk in held or self._lot_of.get(chunk) in keys]
+
+    def obtained(self, wants: Collection[str], has: Collection[str], keys: set[int]) -> list[str]:
+        """The wants that a client really gets, with all that it holds."""
+        if self._ignore_seal:
+            return self._reception.decoded(wants, has)
+        return self.granted(wants, has, keys)
 
 
 def built_in(
@@ -63,16 +103,24 @@ def built_in(
     terms = check_terms(code, rule, max_width, field, True, split)
     _check_payments(instance, row, payments)
 
-    def respond(reported: Instance, client: str) -> Response:
+    def respond(reported: Instance, ids: Sequence[str]) -> Response:
+        _check_payments(reported, row, payments)  # a twin makes the instance multicast
         reruns = Reruns(reported, terms, budget)
         outcome = reruns.unchanged(payments=payments == "exact")
-        _, served, received, payment = outcome.client(client)
-        if payment is not None:
-            price = round_to_millionths(payment)
-        else:
-            price = _faulty_price(reruns, outcome, client, payments) if served else 0
-        won = received if outcome.sealed else None
-        return Response(outcome.transmissions, outcome.field, price, outcome.split, won)
+        prices, won = {}, {}
+        for id in ids:
+            _, served, won[id], payment = outcome.client(id)
+            if payment is not None:
+                prices[id] = round_to_millionths(payment)
+            else:
+                prices[id] = _faulty_price(reruns, outcome, id, payments) if served else 0
+        return Response(
+            transmissions=outcome.transmissions,
+            field=outcome.field,
+            payments=prices,
+            split=outcome.split,
+            won=won if outcome.sealed else None,
+        )
 
     suffix = {"exact": "", "printed": " with the printed payments", "vcg": " with VCG payments"}
     return AuditedMechanism(
@@ -121,11 +169,13 @@ def _faulty_price(reruns: Reruns, outcome: Outcome, id: str, payments: str) -> i
 def custom(own: CustomMechanism) -> AuditedMechanism:
     """A researcher's function."""
 
-    def respond(reported: Instance, client: str) -> Response:
+    def respond(reported: Instance, ids: Sequence[str]) -> Response:
         sent, field, split, payments, sealed, received = own.answer(reported)
         if payments is None:
             raise own.fault("the outcome has no payments to audit")
-        won = reported.client(client).bids.keys() & received.get(client, ()) if sealed else None
-        return Response(sent, field, payments.get(client, 0), split, won)
+        won = None
+        if sealed:
+            won = {id: reported.client(id).bids.keys() & received.get(id, ()) for id in ids}
+        return Response(sent, field, {id: payments.get(id, 0) for id in ids}, split, won)
 
     return AuditedMechanism(own.rule, respond, ours=False)

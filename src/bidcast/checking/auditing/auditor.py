@@ -7,6 +7,7 @@ from typing import Any
 from bidcast.checking.auditing import audited_mechanism, judging
 from bidcast.checking.auditing.attempts import Attempts, has_one_bid
 from bidcast.checking.auditing.audit_plan import make_plan
+from bidcast.checking.auditing.joint_search import JointSearcher
 from bidcast.checking.auditing.lies import STATEMENTS, Audit, Breach, Condition
 from bidcast.checking.reruns import require
 from bidcast.mechanisms.custom import (
@@ -34,6 +35,8 @@ def audit(
     split: int = 1,
     decoding: str | None = None,
     ignore_seal: bool = False,
+    twins: bool = False,
+    coalitions: bool = False,
     clients: Iterable[str | int] | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -57,9 +60,11 @@ def audit(
         split: The sub-chunks in a chunk under ``linear``, or in what ``mechanism`` sends.
         decoding: ``"general"`` or ``"instant"``; by default what the mechanism assumes.
         ignore_seal: Whether losers can read sealed lots, as they could on an open broadcast.
+        twins: Whether a client may also report under a second id, and pay for both.
+        coalitions: Whether clients may also lie together. That counts if every one of them gains.
         clients: The ids of those who may lie; by default everyone.
         samples: The most sets of holdings to try, over all clients. The search is exhaustive if
-            there are no more than that.
+            there are no more than that. It is also the most twins, and the most coalitions.
         seed: Draws the samples.
         time_limit: Seconds for the whole call, without first-use compilation; by default no limit.
         progress: Called now and then with ``(stage, done, total)``, as for ``solve``.
@@ -126,6 +131,7 @@ def audit(
         for number, reason in broken.items():
             breaches[number].append(Breach(client.id, reason))
 
+    joint = JointSearcher(subject, instance, own=own, samples=samples, seed=seed, budget=budget)
     tested = any(has_one_bid(client) for client, _ in plan.hidings)
     return Audit(
         mechanism=subject.name,
@@ -142,6 +148,8 @@ def audit(
             for number, found in breaches.items()
         ),
         notes=tuple(_notes(instance, subject)),
+        twins=joint.twins(liars) if twins else None,
+        coalitions=joint.coalitions(liars) if coalitions else None,
     )
 
 

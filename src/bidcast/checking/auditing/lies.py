@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from bidcast.checking.auditing.joint_lies import JointSearch
 from bidcast.model.phrases import count, listing
 from bidcast.model.text_result import TextResult, plain
 
@@ -130,6 +131,8 @@ class Audit(TextResult):
         lies: Each client's best lie, largest gain first.
         conditions: The four conditions, in order.
         notes: What the search left out.
+        twins: What came of giving each client a second id; ``None`` unless that was asked for.
+        coalitions: The same for clients that lie together.
     """
 
     mechanism: str
@@ -143,11 +146,15 @@ class Audit(TextResult):
     lies: tuple[Lie, ...]
     conditions: tuple[Condition, ...]
     notes: tuple[str, ...]
+    twins: JointSearch | None = None
+    coalitions: JointSearch | None = None
 
     @property
     def ok(self) -> bool:
         """Whether no lie pays and no condition fails."""
-        return not self.lies and not any(condition.breaches for condition in self.conditions)
+        broken = any(condition.breaches for condition in self.conditions)
+        joint = any(search.lies for search in self._joint_searches().values())
+        return not (self.lies or broken or joint)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -157,14 +164,46 @@ class Audit(TextResult):
         document = {"ok": self.ok, **plain(vars(self))}
         for entry, lie in zip(document["lies"], self.lies, strict=True):
             entry["story"] = " ".join(lie.story)
+        for name, search in self._joint_searches().items():
+            for entry, joint_lie in zip(document[name]["lies"], search.lies, strict=True):
+                entry["story"] = " ".join(joint_lie.story)
         return document
 
-    def _lines(self) -> Iterator[str]:
+    def _joint_searches(self) -> dict[str, JointSearch]:
+        searches = {"twins": self.twins, "coalitions": self.coalitions}
+        return {name: search for name, search in searches.items() if search is not None}
+
+    def _verdict(self) -> str:
+        gains = []
         if self.lies:
-            verdict = f"{count(len(self.lies), 'client')} can gain by lying"
-        else:
-            verdict = "no profitable lie found" + ("" if self.ok else ", but a condition fails")
-        yield f"Audit of {self.mechanism}: {verdict}."
+            gains.append(f"{count(len(self.lies), 'client')} can gain by lying")
+        if self.twins and self.twins.lies:
+            gains.append(f"{count(len(self.twins.lies), 'client')} can gain by a second id")
+        if self.coalitions and self.coalitions.lies:
+            found = count(len(self.coalitions.lies), "coalition")
+            gains.append(f"{found} can gain by lying together")
+        if gains:
+            return listing(gains)
+        if not self.ok:
+            return "no profitable lie found, but a condition fails"
+        if self.twins and self.twins.refused:
+            return "no profitable lie found, but a twin can stop the auction"
+        return "no profitable lie found"
+
+    def _joint_lines(self) -> Iterator[str]:
+        for name, search in self._joint_searches().items():
+            tried = count(search.tried, "client" if name == "twins" else "coalition")
+            reports = count(search.reports, "joint report")
+            yield ""
+            yield f"{name.capitalize()}: {len(search.lies):,} of {tried} tried can gain; {reports}."
+            if search.refused:
+                yield f"The mechanism refused {search.refused:,} of those: {search.refusal}."
+            if search.lies:
+                yield ""
+                yield from (f"  {sentence}" for sentence in search.lies[0].story)
+
+    def _lines(self) -> Iterator[str]:
+        yield f"Audit of {self.mechanism}: {self._verdict()}."
         scope = "Exhaustive over holdings" if self.exhaustive else f"Sampled (seed {self.seed})"
         yield (
             f"{scope}: {self.clients_tried:,} of {count(self.clients, 'client')}, "
@@ -177,6 +216,7 @@ class Audit(TextResult):
             yield from (f"  {sentence}" for sentence in lie.story)
         if rest := [lie.client for lie in self.lies[_SHOWN:]]:
             yield from ("", f"  The JSON form also has the lies of {listing(rest)}.")
+        yield from self._joint_lines()
         yield from ("", "The conditions of Theorem 1:")
         for number, statement, holds, breaches in self.conditions:
             status = {True: "holds", False: "FAILS", None: "not tested"}[holds]
