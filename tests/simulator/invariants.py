@@ -2,7 +2,7 @@
 
 Whole files    Every file is, whole, one that the client had or one that was served.
 No stray loss  Nothing is removed or changed outside what was asked for.
-One bill       A piece is charged to a client once, for as long as it stays served.
+One bill       A piece counts towards a client's prices once, for as long as it stays served.
 Whole releases Under ``keep``, every release is the served folder as it once was, at any moment.
 Progress       Once the faults stop, every client that bids the cost finishes, and promptly. A
                follower then has the latest release, which is sent once for all of them.
@@ -12,7 +12,7 @@ True status    Exit statuses, the clients' states and the ledger agree with what
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 
 from bidcast.broadcast.client.receipt import Receipt
 from bidcast.broadcast.market.ledger import Ledger, read_statement
@@ -63,6 +63,8 @@ class Invariants:
 
         def watched_reopen(now):
             self._on_sale(server.protocol.snapshots.current)
+            if self._world.config.auction.lots:
+                self._watch_prices(server.protocol.sale)
             if self.seals:
                 self.seals.watch(server.protocol.sale)
             reopen(now)
@@ -102,6 +104,28 @@ class Invariants:
             self._forget_finishers = True
         had_clients = any(self._clock.now - since > 1 for since in self._entered.values())
         self._must_resume = killed and (self._must_resume or (had_clients and server.responds))
+
+    def _watch_prices(self, sale):
+        """A winner's price is for every parcel that it does not claim, needed or not."""
+        clearing, bought = sale.auctioneer._clearing, defaultdict(set)
+        clear = clearing.clear
+        for client, pieces in clearing.owed().items():
+            bought[client].update(pieces)
+
+        def watched_clear(packed, entries):
+            outcome = clear(packed, entries)
+            for entry in (each for each in entries if each.client in outcome.prices):
+                lacked = [p for n, p in enumerate(packed.parcels) if n not in entry.held]
+                for parcel in () if packed.lot.paid else lacked:
+                    # Tiny pieces are joined only where each new one would fill a symbol anyway.
+                    new = set(parcel.pieces) - bought[entry.client]
+                    if len(new) < min(len(parcel.pieces), len(parcel.symbols)):
+                        problem = f"a piece counts again towards the price of {entry.client}"
+                        self._clock.fail(Violation(f"one bill: {problem}"))
+                bought[entry.client].update(entry.pieces)
+            return outcome
+
+        clearing.clear = watched_clear
 
     def _on_sale(self, snapshot):
         """A piece that has really gone from the folder may be sold again if it ever comes back."""

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from typing import NamedTuple
 from unittest.mock import patch
 
+import numpy as np
+
 from bidcast.broadcast.fs.source import BusyFiles
 from bidcast.broadcast.market.ledger import Ledger
-from bidcast.broadcast.market.lots import clearing, layout
+from bidcast.broadcast.market.lots import clearing, composer, layout, open_lot
 from bidcast.broadcast.mirror.store import Store
 from bidcast.broadcast.session import membership
 from bidcast.broadcast.session.membership import Membership, State
@@ -90,6 +92,15 @@ def _part_files_have_no_layout():
     return patch.object(Store, "_write_layout", lambda self, handle, number: None)
 
 
+@contextmanager
+def _pieces_on_their_way_count_as_lacking():
+    with (
+        patch.object(composer, "_bills_nobody_twice", lambda table: np.ones(len(table), bool)),
+        patch.object(open_lot.OpenLot, "_would_pay_again", lambda self, bidder, held: False),
+    ):
+        yield
+
+
 def _lots_are_not_encrypted():
     return patch.object(layout, "_cipher", lambda data, key, parcel: bytes(data))
 
@@ -106,6 +117,7 @@ UNDONE = {
     "busy-file": Undone(_strikes_expire_in_three_seconds, "did not finish", 157),
     "low-bid": Undone(_any_client_puts_off_a_change, "held a fetch up", 9),
     "double-bill": Undone(_part_files_have_no_layout, "one bill", 129),
+    "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 54),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 8),
     "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
 }

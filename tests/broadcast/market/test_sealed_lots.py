@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from support.broadcast_simulation import World
 
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.market.lots import auctioneer
 from bidcast.broadcast.market.lots.layout import Stripes, lay_out
 from bidcast.broadcast.transport.fec import FecDecoder
 from bidcast.broadcast.transport.receiver import Receiver
@@ -247,3 +248,36 @@ def test_a_server_that_recovers_under_half_says_so_once(world, caplog, rule, cli
     for wave in "ab":
         net.finish([net.client(f"{wave}{number}") for number in range(clients)])
     assert caplog.text.count("--rule cost-share") == hints
+
+
+@pytest.mark.parametrize("rate", [60_000, 10**6])
+@pytest.mark.parametrize("place", range(4))
+def test_a_losing_client_does_not_change_what_the_others_pay(sealed, monkeypatch, rate, place):
+    monkeypatch.setattr(auctioneer, "LOT_SIZE", 100_000)
+    net, ids = sealed(25, 5 * FULL_SYMBOL, rate=rate), ["a", "b", "c", "d", "e"]
+    for id in [*ids[:place], "loser", *ids[place:]]:  # the order in which they lead
+        net.client(id, bid=0 if id == "loser" else None)
+    statement = net.finish([station for station in net.stations if station.id in ids])
+    assert balances(statement) == dict.fromkeys(ids, 25 * UNIT // 5)
+
+
+def test_a_piece_that_a_winner_does_not_want_counts_only_once(sealed, monkeypatch):
+    monkeypatch.setattr(auctioneer, "LOT_SIZE", 100_000)
+    net = sealed(30, 5 * FULL_SYMBOL)
+    net.client("loser", bid=0)
+    net.finish([net.client("winner", [], range(1, 30), bid=100)])
+    won = [lot for lot, (_, sale) in zip(net.lots, net.rounds, strict=True) if sale.prices]
+    counted = [p for lot in won for parcel in lay_out(lot, net.manifest) for p in parcel.pieces]
+    assert sorted(counted) == list(range(30))
+
+
+def test_tiny_parcels_are_not_joined_at_the_expense_of_one_that_holds_most(sealed):
+    net, random = sealed(300, 50, chunk_size=FULL_SYMBOL), Random(0)
+    net.client("nearly", range(1, 300), bid=100)
+    for number in range(10):
+        net.client(f"c{number}", random.sample(range(300), 150))
+    net.finish()
+    ((entries, _),) = net.rounds
+    parcels = lay_out(net.lots[0], net.manifest)
+    assert [len(parcels[number].symbols) for number in entries[0].needed] == [1]
+    assert net.sender.datagrams <= ceil(300 * 50 / FULL_SYMBOL) + 1

@@ -24,6 +24,7 @@ from bidcast.broadcast.market.lots.composer import (
     NEEDED,
     OFFERED,
     OWED,
+    PAID,
     ClientDemand,
     compose,
 )
@@ -86,6 +87,7 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
         pieces = np.asarray(paid, np.int64)
         self._stored(bidder.id, bidder.among(pieces, HELD).tolist())
         bidder.mark(bidder.among(pieces, NEEDED, OFFERED), OWED)
+        bidder.mark(bidder.among(pieces, ABSENT), PAID)
 
     def _receive(self, bidder: LotBidderState, message: m.FromClient) -> bool:
         match message:
@@ -279,7 +281,8 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
                 coming = np.isin(lot.pieces, entry.pieces) | (bidder.states[lot.pieces] == OWED)
                 needed = np.unique(lot.homes[coming]).tolist()
                 bidder.won[lot.number] = Won(lot.packed.parcels, needed, lot.pieces[coming])
-                bidder.mark(lot.pieces[coming], ABSENT)
+                unwanted = bidder.among(lot.pieces[~np.isin(lot.homes, entry.held)], ABSENT)
+                bidder.buy(np.concatenate((lot.pieces[coming], unwanted)))
                 won = m.LotWon(self._sender.serial, price, sale.key, lot.number)
                 bidder.outbox.put(won, now + m.LINGER / 4)
             elif successor := self.bidders.get(bidder.id):

@@ -14,9 +14,10 @@ from bidcast.broadcast.market.lots.layout import MAX_LOT_PIECES
 from bidcast.broadcast.wire.manifest import Integers
 from bidcast.broadcast.wire.messages import MAX_PARCELS
 
-# What a piece is to a client. One on its way there counts as absent, and so here does one
-# that is on offer to it in an open lot.
-ABSENT, HELD, NEEDED, OWED, OFFERED = range(5)
+# What a piece is to a client. An owed one was bought on an earlier connection, and is yet to be
+# sent. An offered one is in an open lot. A paid one has counted towards the client's price, and
+# the client cannot claim it, usually because it is still on its way.
+ABSENT, HELD, NEEDED, OWED, OFFERED, PAID = range(6)
 
 LOT_SIZE = 6 << 20  # with every parcel padded, it still fits one transmission
 
@@ -54,6 +55,9 @@ def compose(
     if not len(window):
         return []
     table = np.stack([np.frombuffer(client.states, np.uint8)[window] for client in clients], axis=1)
+    if state == NEEDED:
+        fitting = _bills_nobody_twice(table)
+        window, forced, table = window[fitting], forced[fitting], table[fitting]
     table[(table != HELD) & (table != state)] = ABSENT
     _, kinds = np.unique(table.view(f"V{len(clients)}").ravel(), return_inverse=True)
     order = np.lexsort((window, kinds))
@@ -107,6 +111,18 @@ def _window(
     lengths = sizes[pieces[order]]
     order = order[np.cumsum(lengths) - lengths < _WINDOW * capacity]
     return pieces[order], urgency[order]
+
+
+def _bills_nobody_twice(table: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    """Which pieces may share a lot with the first. ``table`` has their states, piece by client.
+
+    A winner pays for all that it lacks of a lot. So a lot must not have both a piece that a client
+    needs, and one that it has bought or is about to. The first piece decides which kind stays out.
+    """
+    bought = (table == PAID) | (table == OWED) | (table == OFFERED)
+    sits_out = bought[0]
+    fitting = ~np.where(sits_out, table == NEEDED, bought).any(axis=1)
+    return np.asarray(fitting)
 
 
 def _next_pieces(client: ClientDemand, sizes: Integers, quota: int, state: int) -> Integers:
@@ -167,9 +183,23 @@ def _parcels(
     starts = np.flatnonzero(np.diff(kinds, prepend=-1))
     parcels = [part.tolist() for part in np.split(pieces, starts[1:])]
     sizes = np.add.reduceat(lengths, starts)
-    # Padding can cost more than sending all the tiny parcels to everybody as one.
-    tiny = np.flatnonzero(sizes < symbol)
-    if len(tiny) and lacks[starts[tiny]].sum(axis=0).max() > -(-sizes[tiny].sum() // symbol):
-        lump = sorted(piece for number in tiny for piece in parcels[number])
-        parcels = [parcels[number] for number in np.flatnonzero(sizes >= symbol)] + [lump]
+    joined = _worth_joining(sizes, lacks[starts], symbol)
+    if joined.any():
+        lump = sorted(piece for number in np.flatnonzero(joined) for piece in parcels[number])
+        parcels = [parcels[number] for number in np.flatnonzero(~joined)] + [lump]
     return sorted(parcels)
+
+
+def _worth_joining(sizes: Integers, lacks: NDArray[np.bool_], symbol: int) -> NDArray[np.bool_]:
+    """The tiny parcels to send as one, as their padding would cost more.
+
+    No client may lack more symbols for it, or it would pay for pieces that it holds.
+    """
+    joined = sizes < symbol
+    while True:
+        symbols_apart = lacks[joined].sum(axis=0)
+        symbols_joined = -(-sizes[joined].sum() // symbol)
+        worse_off = (symbols_apart > 0) & (symbols_apart < symbols_joined)
+        if not worse_off.any():
+            return joined if symbols_apart.max() > symbols_joined else np.zeros_like(joined)
+        joined &= ~lacks[:, worse_off].any(axis=1)

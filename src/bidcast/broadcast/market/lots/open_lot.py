@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bidcast.broadcast.market.auctioneer import BidderState, Participant
 from bidcast.broadcast.market.lots.clearing import LotEntry, PackedLot
-from bidcast.broadcast.market.lots.composer import ABSENT, HELD, NEEDED, OFFERED, OWED
+from bidcast.broadcast.market.lots.composer import ABSENT, HELD, NEEDED, OFFERED, OWED, PAID
 from bidcast.broadcast.market.lots.layout import Parcel
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.bitsets import Flags, from_bitmap, to_flags
@@ -39,6 +39,7 @@ class LotBidderState(BidderState):
         self.wish: int | None = 0 if peer.enter.ordered else None
         self.takes_large_lots = m.Capability.LARGE_LOTS in peer.enter.capabilities
         self.calls: dict[int, bool] = {}  # unanswered lots, and whether it has only a notice
+        self._bought = np.zeros(len(sizes), np.bool_)  # on this connection
         self.won: dict[int, Won] = {}  # lots that are not yet stored
         self.fruitless = 0  # lots in a row that it led and that nobody won
 
@@ -61,9 +62,16 @@ class LotBidderState(BidderState):
         self.states[pieces] = state
         self.remaining += int(self._sizes[self.among(pieces, NEEDED, OWED)].sum())
 
+    def buy(self, pieces: Integers) -> None:
+        """Note that these pieces have counted towards its price, which they must not do again."""
+        self._bought[pieces] = True
+        self.mark(pieces, PAID)
+
     def doubt(self, pieces: Integers) -> None:
         """Stop counting on it to hold these pieces, so that the lots that it leads do without."""
-        self.mark(self.among(pieces, HELD), ABSENT)
+        doubted = self.among(pieces, HELD)
+        self.mark(doubted, ABSENT)
+        self.mark(doubted[self._bought[doubted]], PAID)
 
 
 class OpenLot:
@@ -118,7 +126,7 @@ class OpenLot:
             held = claimed & ~needed
             # It cannot make the server's bytes of these, though it has them.
             bidder.doubt(self.pieces[~(held | self._any(states != HELD))[self.homes]])
-            if needed.any():
+            if needed.any() and not self._would_pay_again(bidder, held):
                 parts = self.pieces[wanted], np.flatnonzero(needed), np.flatnonzero(held)
                 proof = bid.proof, peer.nonce, bidder.takes_large_lots
                 pieces, needs, holds = (part.tolist() for part in parts)
@@ -126,6 +134,14 @@ class OpenLot:
                     LotEntry(bidder.id, bid.amount, pieces, needs, holds, *proof, peer.path.deaf)
                 )
         return entries
+
+    def _would_pay_again(self, bidder: LotBidderState, held: Flags) -> bool:
+        """Whether it lacks a parcel with a piece that it has bought. It then sits this lot out.
+
+        The composer avoids that, but cannot know which claims will fail.
+        """
+        bought = self._any(_is_in(bidder.states[self.pieces], PAID, OWED))
+        return not self.packed.lot.paid and bool((bought & ~held).any())
 
     def _any(self, flags: Flags) -> Flags:
         """For each parcel, whether any of its pieces is flagged."""
