@@ -24,10 +24,10 @@ from bidcast.model.errors import LimitError
 
 ERASURE = "--code", "erasure"
 NO_EVENTS = """
-from watchdog.observers.api import BaseObserver
-def refuse(self):
-    raise OSError(28, "inotify watch limit reached")
-BaseObserver.start = refuse
+from inotify_simple import INotify
+def refuse(*args):
+    raise OSError(28, "No space left on device")
+INotify.add_watch = refuse
 """
 
 

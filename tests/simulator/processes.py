@@ -126,7 +126,7 @@ class Server(_Process):
             self._still_at = math.inf
             self._settling(False)
 
-    def _start_watcher(self, settling):
+    def _start_watcher(self, settling, problems):
         self._settling = settling
         settling(False)
 

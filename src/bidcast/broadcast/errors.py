@@ -68,6 +68,28 @@ class WarningLimiter:
         self._dropped = 0
 
 
+class Problems:
+    """What is wrong just now with each of the server's background tasks, for ``status`` to show.
+
+    Each is logged when it first appears. Any thread may use it.
+    """
+
+    def __init__(self, log: logging.Logger) -> None:
+        self._log = log
+        self._by_task: dict[str, str] = {}
+
+    def note(self, task: str, problem: str) -> None:
+        if self._by_task.get(task) != problem:
+            self._by_task[task] = problem
+            self._log.warning("%s", problem)
+
+    def clear(self, task: str) -> None:
+        self._by_task.pop(task, None)
+
+    def listed(self) -> list[str]:
+        return list(self._by_task.values())
+
+
 def is_shortage(error: OSError) -> bool:
     """Whether a call failed for lack of descriptors or memory, which says nothing of its file."""
     return error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)

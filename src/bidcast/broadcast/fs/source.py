@@ -156,10 +156,6 @@ class Source:
         self.problem = ""  # why the folder as it stands is not on offer
         if registry:
             registry.mark_names(root, Use.SERVED)
-        self._only = None  # the name of the one file that is served
-        if root.is_file():
-            root = root.resolve()
-            root, self._only = root.parent, root.name
         self._root, self._hashes, self._chunk_size = root, hashes, chunk_size
         self._heed_signature, self._was_signed = heed_signature and hashes.cut.by_content, False
         self._excludes, self._private = excludes, private
@@ -170,12 +166,13 @@ class Source:
         self._latest: Snapshot | None = None
         self._records: dict[str, Record] = {}  # of the files in that snapshot
         self._settled: Contents | None = None  # if every file in it is in the hash cache
-        if not self._only and identities([root]) & identities(private):
+        self._listed: dict[str, Status] = {}  # by the last scan
+        if not self.is_one_file and identities([root]) & identities(private):
             raise InputError(
                 f"{root}: the served folder cannot also be the state or credentials folder"
             )
         try:
-            with Folder(root) as folder, folder.handle() as handle:
+            with Folder(self.root) as folder, folder.handle() as handle:
                 self._mark_served(status_of(handle.stat("")))
         except OSError as error:
             raise InputError(f"{root}: cannot read it: {cause(error)}") from None
@@ -183,18 +180,17 @@ class Source:
     @property
     def root(self) -> Path:
         """The served folder itself, so that a snapshot stays readable when a link is switched."""
-        return (
-            self._root.parent / os.readlink(self._root) if self._root.is_symlink() else self._root
-        )
+        return self._locate()[0]
 
     @property
     def is_one_file(self) -> bool:
-        return self._only is not None
+        return os.path.isfile(self._root)
 
     def list_contents(self, progress: ProgressCallback = lambda *_: None) -> Contents:
         """What is in the folder, without hashing it. Any thread may ask."""
-        with Folder(self.root) as folder:
-            return self._list(folder, progress)
+        root, only = self._locate()
+        with Folder(root) as folder:
+            return self._list(folder, only, progress)
 
     def ignores(self, path: str, is_folder: bool) -> bool:
         """Whether a path in the folder is never served."""
@@ -244,9 +240,10 @@ class Source:
 
     def _read(self, busy: Collection[str], progress: ProgressCallback) -> Snapshot | None:
         """A snapshot of the folder, unless it is a half-made release."""
-        mounted, root = mount_points(), self.root
+        mounted, (root, only) = mount_points(), self._locate()
         with Folder(root) as folder, folder.handle() as handle:
-            contents = self._list(folder, progress)
+            contents = self._list(folder, only, progress)
+            self._listed = contents.found
             self._mark_served(contents.found[""])
             for path in self._mounts.unmounted(root, contents.found, mounted):
                 contents.unread[path] = (
@@ -277,7 +274,7 @@ class Source:
                 f"cannot read {quote(path)}: {why}; clients that want it get the rest, and delete "
                 "nothing"
             )
-        tree = self._tree(nodes, found, contents, sorted(unread))
+        tree = self._tree(nodes, found, contents, sorted(unread), is_one_file=bool(only))
         manifest = self._manifest(tree, [records[file.path] for file in tree.files])
         digests = release_digests(manifest)
         manifest = manifest.with_tree(tree._replace(release=digests.release, signature=signature))
@@ -288,14 +285,25 @@ class Source:
         self._settled = contents if indexed and not unread else None
         return None if self.problem else Snapshot(root, manifest)
 
-    def _list(self, folder: Folder, progress: ProgressCallback) -> Contents:
-        if not self._only:
-            return walk(folder, self._excludes, self._private, progress)
+    def _locate(self) -> tuple[Path, str]:
+        """The folder that the served path stands for now, and the name of the one file, if any."""
+        path = self._root
+        if self.is_one_file:
+            path = path.resolve()
+            return path.parent, path.name
+        return path.parent / os.readlink(path) if os.path.islink(path) else path, ""
+
+    def _list(self, folder: Folder, only: str, progress: ProgressCallback) -> Contents:
+        if not only:
+            contents = walk(folder, self._excludes, self._private, progress)
+            if self._excludes:
+                contents.found.update(_stirred_folders(self._listed, contents.found))
+            return contents
         with folder.handle() as handle:
-            top, file = (status_of(handle.stat(path)) for path in ("", self._only))
+            top, file = (status_of(handle.stat(path)) for path in ("", only))
         # The rest of the folder is not ours to show, and its changes are not the file's.
         top = replace(ABSENT, mode=stat.S_IFDIR | 0o755, device=top.device, inode=top.inode)
-        return Contents({"": replace(top, mtime=file.mtime), self._only: file}, [], [], [], {})
+        return Contents({"": replace(top, mtime=file.mtime), only: file}, [], [], [], {})
 
     def _signature_problem(self, manifest: Manifest, digests: Digests, signature: bytes) -> str:
         """Why a folder that is signed, or was until now, does not match its signature."""
@@ -368,6 +376,8 @@ class Source:
         found: dict[str, Status],
         contents: Contents,
         unread: list[str],
+        *,
+        is_one_file: bool,
     ) -> Tree:
         def of_kind(*kinds: int) -> list[Node]:
             return [node for path, node in nodes.items() if stat.S_IFMT(found[path].mode) in kinds]
@@ -379,11 +389,11 @@ class Source:
             files=sorted(of_kind(stat.S_IFREG), key=lambda file: _natural(file.path)),
             folders=of_kind(stat.S_IFDIR),
             links=of_kind(stat.S_IFLNK),
-            excludes=["*"] if self._only else self._excludes.patterns,  # so nothing is deleted
+            excludes=["*"] if is_one_file else self._excludes.patterns,  # so nothing is deleted
             skipped=sorted([*(node.path for node in specials), *contents.private, *misread]),
             unread=unread,
             specials=specials,
-            single=self.is_one_file,
+            single=is_one_file,
         )
 
     def _hash(
@@ -443,6 +453,25 @@ class Source:
                 self._warned.clear()
             self._warned.add(message)
             log.warning("%s", message)
+
+
+def _stirred_folders(before: Mapping[str, Status], now: Mapping[str, Status]) -> dict[str, Status]:
+    """The folders that have new times, with their earlier ones, if nothing else has changed.
+
+    An excluded file that comes or goes gives its folder a new time, and must make no release.
+    """
+    if before.keys() != now.keys():
+        return {}
+    stirred = {}
+    for path, new in now.items():
+        if new != (old := before[path]):
+            # A time that was set on purpose, as by rsync, is not that of the last change.
+            time_was_set = new.mtime not in (new.ctime, old.mtime)
+            same_folder = new.is_folder and (new.identity, new.mode) == (old.identity, old.mode)
+            if time_was_set or not same_folder:
+                return {}
+            stirred[path] = replace(new, mtime=old.mtime)
+    return stirred
 
 
 def _outlast_shortage(work: Callable[[], T]) -> T:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from bidcast.broadcast.errors import Stopped, cause
+from bidcast.broadcast.errors import Problems, Stopped, cause
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
@@ -21,9 +21,9 @@ from bidcast.broadcast.wire.datagrams import Datagrams
 
 log = logging.getLogger(__name__)
 
-_COMPLAINT_SECONDS = 30.0
+_COMPLAINT_SECONDS = 30.0  # for which ``status`` shows a failure to send
 
-WatcherStarter = Callable[[Callable[[bool], object]], None]
+WatcherStarter = Callable[[Callable[[bool], object], Problems], None]
 
 
 class Engine:
@@ -32,6 +32,7 @@ class Engine:
     ``opened`` is done once the folder has first been read, which ``progress`` follows. ``ended``
     gets ``None`` when the server is to stop, or the error that stopped it. Once there
     is a follower, ``start_watcher`` gets what to call, from any thread, as the folder changes.
+    Background tasks that fail without ending the server say so in ``problems``.
     """
 
     def __init__(
@@ -47,12 +48,15 @@ class Engine:
         self.opened: asyncio.Future[None] = self._loop.create_future()
         self.ended: asyncio.Future[Exception | None] = self._loop.create_future()
         self.protocol = ServerProtocol(config, source, ledger, udp_sender.destination, self._watch)
+        self.problems = Problems(log)
         self._progress = progress
         self._start_watcher: WatcherStarter | None = start_watcher
         self._ordered_jobs = ThreadPoolExecutor(1, "bidcast-clearing")
         self._running: set[asyncio.Future[Any]] = set()
         self._timer = Timer(self._step, self.end)
-        self._transmitter = Transmitter(self.protocol.sender, udp_sender, self.wake, self.end)
+        self._transmitter = Transmitter(
+            self.protocol.sender, udp_sender, self.wake, self.end, self.problems
+        )
         self.wake()
 
     def wake(self) -> None:
@@ -93,7 +97,7 @@ class Engine:
         if self.protocol.has_opened and not self.opened.done():
             self.opened.set_result(None)
         if self._start_watcher and self.protocol.membership.followers:
-            self._start_watcher(self._on_settling)
+            self._start_watcher(self._on_settling, self.problems)
             self._start_watcher = None
         if self.protocol.is_done:
             self.end()
@@ -132,12 +136,14 @@ class Transmitter:
         udp_sender: UdpSender,
         finished: Callable[[], None],
         fail: Callable[[Exception], None],
+        problems: Problems,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._sender, self._udp_sender, self._finished = sender, udp_sender, finished
         self._timer = Timer(self._step, fail)
         self._unsent: list[Datagrams] = []
-        self._complained = -math.inf
+        self._problems = problems
+        self._forgetting: asyncio.TimerHandle | None = None
 
     def wake(self) -> None:
         if not self._unsent:
@@ -155,12 +161,18 @@ class Transmitter:
         try:
             self._unsent = udp_sender.send(burst, sender.batch)
         except OSError as error:  # to the clients this is loss, and they know what to do
-            if now - self._complained > _COMPLAINT_SECONDS:
-                self._complained = now
-                log.warning("cannot send to %s: %s", udp_sender.destination[0], cause(error))
+            self._complain(f"cannot send to {udp_sender.destination[0]}: {cause(error)}")
         if self._unsent:
             self._loop.add_writer(udp_sender.socket, self._timer.fire)
             return math.inf
         if sender.finished:
             self._finished()
         return sender.due
+
+    def _complain(self, problem: str) -> None:
+        self._problems.note("sending", problem)
+        if self._forgetting:
+            self._forgetting.cancel()
+        self._forgetting = self._loop.call_later(
+            _COMPLAINT_SECONDS, self._problems.clear, "sending"
+        )

@@ -60,7 +60,6 @@ class HttpServer:
         self._metrics = Metrics(engine.protocol)
         self._connections: set[ServerConnection] = set()
         self._buckets: dict[str | None, TokenBucket] = {}
-        self._reload_failure = ""
         self._warnings = WarningLimiter(log)
         self._server = web.Server(
             self._handle, access_log=None, logger=_http_log, keepalive_timeout=IDLE_SECONDS
@@ -78,15 +77,14 @@ class HttpServer:
         if (folder := self._settings.credentials) and self._access:
             try:
                 self._replace_tokens(self._access, read_server_credentials(folder))
-                self._reload_failure = ""
+                self._engine.problems.clear("tokens")
             except InputError as error:
-                self._reload_failure = f"keeping the old tokens: {error}"
-                log.warning("%s", self._reload_failure)
+                self._engine.problems.note("tokens", f"keeping the old tokens: {error}")
         self._protocol.snapshots.refresh()
         self._engine.wake()
 
     def status(self) -> ServerStatus:
-        return server_status(self._protocol, self._reload_failure)
+        return server_status(self._protocol, self._engine.problems.listed())
 
     def absent(self) -> list[str]:
         """The ids that have a token, and never came."""

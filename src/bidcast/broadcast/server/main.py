@@ -8,9 +8,9 @@ import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from bidcast.broadcast.errors import TransferError, cause
+from bidcast.broadcast.errors import Problems, TransferError, cause
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.locks import FolderRegistry, Use
 from bidcast.broadcast.fs.patterns import Excludes
@@ -72,6 +72,7 @@ async def run_server(
         _announce_tariff(settings, ledger.last_tariff)
         watch = partial(_start_watcher, source, stack)
         engine = Engine(settings.server_config, source, ledger, udp_sender, progress, watch)
+        loop.set_exception_handler(partial(_on_stray_error, engine.problems))
         http = HttpServer(settings, engine, listener, access)
         end = loop.time() + settings.timeout if settings.timeout else None
         try:
@@ -124,13 +125,22 @@ def _announce_tariff(settings: Settings, last: Tariff | None) -> None:
 
 
 def _start_watcher(
-    source: Source, stack: AsyncExitStack, settling: Callable[[bool], object]
+    source: Source, stack: AsyncExitStack, settling: Callable[[bool], object], problems: Problems
 ) -> None:
     from bidcast.broadcast.server.watcher import FolderWatcher  # only followers need it
 
-    watcher = FolderWatcher(source, settling)
+    watcher = FolderWatcher(source, settling, problems)
     watcher.start()
     stack.callback(watcher.stop)
+
+
+def _on_stray_error(
+    problems: Problems, loop: asyncio.AbstractEventLoop, context: dict[str, Any]
+) -> None:
+    """Show a failure that nothing awaited. One of a single connection is that client's concern."""
+    if "exception" in context and "transport" not in context:
+        problems.note("stray", f"a background task failed: {context['exception']!r}")
+    loop.default_exception_handler(context)
 
 
 def _last_word(error: Exception | None) -> Refused:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -103,11 +103,11 @@ class Metrics(Collector):
         yield from (offered, held)
 
 
-def server_status(protocol: ServerProtocol, reload_failure: str) -> ServerStatus:
+def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> ServerStatus:
     """The whole server at this moment."""
     sender, snapshot = protocol.sender, protocol.snapshots.current
     needed, found = protocol.membership.totals
-    problems = [reload_failure] if reload_failure else []
+    problems = list(map(legible, task_problems))
     release = snapshot.release if snapshot else ""
     if protocol.snapshots.problem:
         problems.append(f"nothing new is on offer, since {legible(protocol.snapshots.problem)}")
