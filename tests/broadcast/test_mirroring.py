@@ -112,7 +112,7 @@ def test_sigkill_of_either_side_leaves_whole_folders_and_bills_no_piece_twice(ru
     lacked = {"a": 12 * 32, "b": 12 * 32}  # one digest for each file
     ledger = Ledger(run.state, "erasure/vcg", 1)
     ledger.bill_lot(LotExtent(1, 1, 1), b"", [])
-    ledger._db.executescript(AUDIT)
+    ledger._file.db.executescript(AUDIT)
     ledger.close(finished=True)
     # Viewers get small lots, so that there are many moments at which to be killed.
     options = "--code", "erasure", "--rate", 3, "--chunk-size", 60_000, "--piece-size", 1 << 18

@@ -252,7 +252,7 @@ class World:
         if self.ledger:
             self.ledger.close(finished=False)
         self.ledger = Ledger(self.state, self.config.mechanism.name, self.config.cost)
-        self.ledger._db.execute("PRAGMA synchronous = OFF")  # no power is cut here
+        self.ledger._file.db.execute("PRAGMA synchronous = OFF")  # no power is cut here
         limits = {"ceiling": self.rate, "cautious_ceiling": 12.5e6, "floor": self.floor}
         config = ServerConfig(self.config, self.wait_for, encrypted=self.sealed, **limits)
         source = MemorySource(self.manifest, self.data)
@@ -356,7 +356,9 @@ class World:
     def _serve(self):
         server = self.server
         for station in [s for s in self.stations if s.peer and not s.peer.connected]:
-            station.connect()  # it was sent away
+            station.protocol = None  # it was sent away
+            if server.snapshots.on_sale:
+                station.connect()
         datagrams = singly(self.sender.poll(self.now))
         self.wire_bytes += sum(len(datagram) + 42 for datagram in datagrams)
         self.broadcast(datagrams)

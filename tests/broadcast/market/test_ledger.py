@@ -23,6 +23,7 @@ from bidcast.broadcast.market.ledger import (
 from bidcast.broadcast.server.status import server_status
 from bidcast.mechanisms import find
 
+RELEASE = "release", "release_name"
 VERSION_1 = Path(__file__).with_name("ledger-v1.sql")
 
 
@@ -66,7 +67,7 @@ def test_a_new_ledger_has_the_schema_of_version_1_and_tables_that_releases_ignor
             return sorted(db.execute("SELECT name, sql FROM sqlite_master"))
 
     Ledger(tmp_path / "new", "mixed/greedy", 1).close(finished=True)
-    added = "purchases", "traffic", "direct_fetches"
+    added = "purchases", "traffic", "direct_fetches", "releases", "unclaimed_debts", "last_write"
     assert [row for row in schema(tmp_path / "new") if row[0] not in added] == schema(old)
     with closing(sqlite3.connect(tmp_path / "new" / FILE_NAME)) as db:
         assert db.execute("PRAGMA user_version").fetchone() == (1,)
@@ -141,6 +142,8 @@ def test_the_command_shows_balances_and_exports_json(cli, old):
         "amount": 0.3,
         "time": "2030-01-01T08:00:59.000Z",
         "bytes": None,
+        "release": None,
+        "release_name": None,
     }
 
 
@@ -223,6 +226,57 @@ def test_an_invoice_states_its_period_and_each_tariff(cli, dated):
     assert export["clients"][0]["undelivered_amount"] == 0.0002
 
 
+@pytest.fixture
+def tenants(old):
+    ledger = Ledger(old, "erasure/vcg", 10**6)
+    for release, name, amounts in (
+        ("r1", "", {"acme-1": 1, "acme-2": 2, "zeta": 4}),
+        ("r2", "v2", {"zeta": 8, "[odd]": 16}),
+        ("r1", "v1", {"acme-1": 32}),
+    ):
+        ledger.put_on_sale(release, name)
+        winners = [(id, amount * 10**6, bytes(32), amount) for id, amount in amounts.items()]
+        ledger.bill_lot(LotExtent(1, 10, 10), b"", winners)
+    ledger.deliver_releases([("acme-1", "r1"), ("zeta", "r2"), ("acme-2", "r2")])
+    ledger.note_traffic(Traffic(direct=3), {"acme-2": 1, "zeta": 2}, 10)
+    ledger.close(finished=True)
+    return old
+
+
+@pytest.mark.parametrize(
+    ("patterns", "subtotals"),
+    [
+        ([], [(None, None, 2, 2.7, 0.3), ("r1", "v1", 3, 39, 6), ("r2", "v2", 2, 24, 16)]),
+        (["acme-*"], [("r1", "v1", 2, 35, 2)]),
+        (["acme-2", "[odd]"], [("r1", None, 1, 2, 2), ("r2", "v2", 1, 16, 16)]),
+    ],
+)
+def test_an_invoice_has_a_subtotal_for_each_release(cli, tenants, patterns, subtotals):
+    options = [word for pattern in patterns for word in ("--client", pattern)]
+    export = json.loads(cli("ledger", tenants, "--json", *options).stdout)
+    columns = *RELEASE, "clients", "amount", "undelivered_amount"
+    assert [tuple(map(row.get, columns)) for row in export["releases"]] == subtotals
+    assert export["revenue"] == pytest.approx(sum(row[3] for row in subtotals))
+    rows = csv.DictReader(
+        cli("ledger", tenants, "--csv", "--by", "release", *options).stdout.splitlines()
+    )
+    assert [float(row["amount"]) for row in rows] == [row[3] for row in subtotals]
+
+
+def test_a_tenants_invoice_says_nothing_of_the_others(cli, tenants):
+    execute(tenants, "UPDATE rounds SET closed = '2030-01-01T08:00:00.000Z'")
+    assert cli("ledger", tenants, "--client", "acme-*", "--by", "release").stdout.splitlines() == [
+        "release  name  clients  undelivered  amount  bytes  first             last",
+        "r1       v1          2            1      35     35  2030-01-01 08:00  2030-01-01 08:00",
+        "",
+        "total 35, for the clients 'acme-*'",
+        "rounds under erasure/vcg at a cost of 1 for each 10 bytes: 2",
+        "'acme-2' paid 2 in rounds that it has not wholly got",
+    ]
+    assert "no charges for 'acne-*'" in cli("ledger", tenants, "--client", "acne-*").stderr
+    assert "--by must be client or release" in cli("ledger", tenants, "--by", "day").stderr
+
+
 def test_a_period_without_charges_says_where_they_are(cli, dated):
     result = cli("ledger", dated, "--until", "2029-12-31")
     assert "the ledger's are from 2030-01-31 23:59 to 2030-03-01 00:00" in result.stderr
@@ -277,12 +331,13 @@ def test_the_status_shows_the_ledgers_balance_after_a_restart(world, code):
 def test_names_stay_text_in_the_csv(cli, tmp_path):
     state = tmp_path / "a?b#c %41"
     ledger = Ledger(state, "mixed/greedy", 1)
+    ledger.put_on_sale("ab12", "+v1")
     ledger.bill(1, [(Item("=1+1'); --", '@"x",\n#0', b""), 10**15, 9)])
     ledger.close(finished=True)
     time = read_statement(state).charges[0].time
     assert list(csv.reader(cli("ledger", state, "--csv").stdout.splitlines(True))) == [
-        ["round", "client", "chunk", "amount", "delivered", "time", "bytes"],
-        ["1", "'=1+1'); --", '\'@"x",\n#0', "1000000000", "False", time, "9"],
+        ["round", "client", "chunk", "amount", "delivered", "time", "bytes", *RELEASE],
+        ["1", "'=1+1'); --", '\'@"x",\n#0', "1000000000", "False", time, "9", "ab12", "'+v1"],
     ]
 
 
@@ -323,7 +378,7 @@ def test_a_read_only_copy_of_a_live_state_folder_can_be_read(copied):
         ledger = Ledger(root / "live", "mixed/greedy", 1)
         ledger.bill(1, [(Item("a", "x#0", b""), 5, 9)])
         if copied == "*.sqlite":
-            ledger._db.execute("PRAGMA wal_checkpoint")
+            ledger.maintain()
         (copy := root / "copy").mkdir()
         for file in {root / "live" / FILE_NAME, *(root / "live").glob(copied)}:
             Path(shutil.copy(file, copy)).chmod(0o444)

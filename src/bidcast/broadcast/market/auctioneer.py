@@ -14,6 +14,7 @@ from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.transport.path import ClientPath
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire import messages as m
+from bidcast.broadcast.wire.bitsets import bitset, from_bitmap
 from bidcast.broadcast.wire.manifest import Manifest
 from bidcast.model.errors import quote
 
@@ -144,6 +145,17 @@ class Auctioneer(ABC, Generic[S]):
         """Let a client bid, and tell it what it is owed."""
         self._join(peer, hello)
         self._paused_until, self._empty_rounds = -math.inf, 0
+
+    def claims_its_debts(self, id: str, hello: m.Hello) -> bool:
+        """Whether a client holds or wants all that it is owed."""
+        if not (owed := self._owed.get(id)):
+            return True
+        holds, needs = (from_bitmap(b, self.manifest.chunks) for b in (hello.holds, hello.needs))
+        return not bitset(owed) & ~(holds | needs)
+
+    def settle(self, id: str) -> None:
+        """Note that a client has stored all that it is owed."""
+        self._stored(id, list(self._owed.get(id, ())))
 
     def leave(self, peer: Participant) -> None:
         self.bidders.pop(peer.id, None)

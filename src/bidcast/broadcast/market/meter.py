@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from functools import partial
 from operator import sub
 
 from bidcast.broadcast.jobs import BlockingJob
@@ -13,13 +12,13 @@ _NOTE_SECONDS = 1.0  # a server that is killed loses at most this much of its co
 
 
 class TrafficMeter:
-    """Reads the server's counters, and has what is new written to the ledger now and then."""
+    """Has what is new in the server's counters written to the ledger, and its file looked after."""
 
     def __init__(self, ledger: Ledger, sender: Sender, counts: Counter[str]) -> None:
         self._ledger, self._sender, self._counts = ledger, sender, counts
         self._noted = Traffic()
         self._direct: Counter[str] = Counter()  # not yet noted
-        self._due = math.inf
+        self.due = -math.inf  # when ``take_note`` should next be called
 
     def count_control(self, size: int) -> None:
         """So many bytes of messages or of the manifest have passed, in either direction."""
@@ -30,19 +29,21 @@ class TrafficMeter:
         self._counts["direct_bytes"] += size
         self._direct[client] += size
 
-    def due(self, now: float) -> float:
-        """When ``take_note`` should next be called."""
-        if self._due == math.inf and self._totals() != self._noted:
-            self._due = now + _NOTE_SECONDS
-        return self._due
-
     def take_note(self, chunk_size: int) -> BlockingJob:
-        """The job that records all traffic since the last one, if there was any."""
+        """The job that records all traffic since the last one, and then maintains the ledger."""
         totals, direct = self._totals(), self._direct
         new = Traffic(*map(sub, totals, self._noted))
-        self._noted, self._direct, self._due = totals, Counter(), math.inf
-        note = partial(self._ledger.note_traffic, new, direct, chunk_size)
-        return BlockingJob(note if any(new) else lambda: None)
+        self._noted, self._direct, self.due = totals, Counter(), math.inf
+
+        def work() -> None:
+            if any(new):
+                self._ledger.note_traffic(new, direct, chunk_size)
+            self._ledger.maintain()
+
+        def done(result: None, now: float) -> None:
+            self.due = now + _NOTE_SECONDS
+
+        return BlockingJob(work, done)
 
     def _totals(self) -> Traffic:
         sent, repair, counts = self._sender.bytes, self._sender.repair_bytes, self._counts

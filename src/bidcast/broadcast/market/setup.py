@@ -28,6 +28,7 @@ def open_auction(
 ) -> Auctioneer[Any]:
     """An auctioneer for one snapshot. This reads the ledger, so it belongs in a thread."""
     manifest = snapshot.manifest
+    ledger.put_on_sale(snapshot.release, snapshot.name)
     if config.lots:
         lots = LotClearing(manifest, snapshot.read, ledger, config)
         return LotAuctioneer(manifest, config, sender, lots, counts)

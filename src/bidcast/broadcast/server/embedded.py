@@ -88,7 +88,7 @@ class Server:
 
         Raises:
             LimitError: Its ``timeout`` ran out.
-            TransferError: It could not go on, as when the ledger cannot be written.
+            TransferError: It could not go on, as when the ledger cannot be read.
         """
         if (summary := self._ended.result()).timed_out:
             raise LimitError("the timeout ran out")

@@ -67,6 +67,7 @@ class Metrics(Collector):
             ("rate_bytes", "The pace of the broadcast, a second.", sender.rate_control.rate),
             ("needed_bytes", "Size of the files that all fetches wanted.", needed),
             ("found_bytes", "How much of that they found in their own folders.", found),
+            ("ledger_failing", "1 while no sale can be recorded.", bool(protocol.ledger_problem)),
         ):
             yield GaugeMetricFamily(f"bidcast_{name}", meaning, value)
         yield from self._release_metrics()
@@ -109,6 +110,8 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     needed, found = protocol.membership.totals
     problems = list(map(legible, task_problems))
     release = snapshot.release if snapshot else ""
+    if protocol.ledger_problem:
+        problems.append(f"nothing is sold, since {legible(protocol.ledger_problem)}")
     if protocol.snapshots.problem:
         problems.append(f"nothing new is on offer, since {legible(protocol.snapshots.problem)}")
     elif snapshot and (unread := snapshot.manifest.tree.unread):

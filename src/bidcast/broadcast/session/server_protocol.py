@@ -15,7 +15,8 @@ from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.market.auctioneer import Auctioneer
-from bidcast.broadcast.market.ledger import Ledger
+from bidcast.broadcast.market.debts import DebtSettler
+from bidcast.broadcast.market.ledger import Ledger, Unrecordable
 from bidcast.broadcast.market.meter import TrafficMeter
 from bidcast.broadcast.market.setup import open_auction
 from bidcast.broadcast.session.manifest_sender import ManifestSender
@@ -93,6 +94,7 @@ class ServerProtocol:
             self.sender, config.ceiling, config.cautious_ceiling, config.mtu
         )
         self._meter = TrafficMeter(ledger, self.sender, self.counts)
+        self._debts = DebtSettler(ledger)
         self._keys = KeySchedule(self.sender) if config.encrypted else None
         self._jobs: list[BlockingJob] = []
         self._attendance: dict[str, bytes | None] = {}  # not yet in the ledger
@@ -116,6 +118,11 @@ class ServerProtocol:
             finished=self.has_opened and membership.settled == len(membership.members),
             job_done=membership.settled >= max(goal, self.config.wait_for),
         )
+
+    @property
+    def ledger_problem(self) -> str:
+        """Why no sale can be recorded, and so none is made."""
+        return self._ledger.problem
 
     def balance(self, client: str) -> int:
         """All that the ledger has charged a client, in this run and in earlier ones."""
@@ -200,9 +207,11 @@ class ServerProtocol:
                 self._part(peer, Event.BYE, now)
                 self._note_finished(peer, sale.snapshot)
             case m.Installed() if peer.member:
+                self._debts.on_installed(peer.id, peer.member.installed, message)
                 peer.member.on_installed(message)
             case m.Follow() if sale and peer.member:
                 peer.move(Event.FOLLOW, now, message.note)
+                self._debts.on_follow(peer.id, message, sale.auctioneer)
                 self._paths.remove(peer.path)
                 self._paths.forget(peer.id)
             case m.Ask() | m.AskOutline() | m.AskBlocks() if sale:
@@ -212,6 +221,7 @@ class ServerProtocol:
             case m.Hello() if sale and peer.member:
                 peer.on_hello(message, sale.snapshot.manifest, now)
                 sale.auctioneer.join(peer, message)
+                self._debts.on_hello(peer.id, message, sale.auctioneer)
                 log.info("%s joined from %s", quote(peer.id), peer.channel.address)
                 self._explain_wait(peer)
                 terms = {"needs_data": any(message.needs), "following": peer.enter.following}
@@ -237,9 +247,9 @@ class ServerProtocol:
             elif read := peer.take_read():
                 self._jobs.append(self._guarded(read))
         if snapshot := self.snapshots.current:
-            if now >= self._meter.due(now):
+            if now >= self._meter.due:
                 self._jobs.append(self._meter.take_note(snapshot.manifest.chunk_size))
-            due = min(due, self._meter.due(now))
+            due = min(due, self._meter.due)
         return due
 
     def take_jobs(self) -> list[BlockingJob]:
@@ -247,7 +257,7 @@ class ServerProtocol:
         jobs = list(map(self._guarded, self.sale.auctioneer.take_jobs())) if self.sale else []
         if self._attendance:
             jobs.append(BlockingJob(partial(self._ledger.note_attendance, self._attendance)))
-        jobs += self._jobs
+        jobs += self._debts.take_jobs() + self._jobs
         self._attendance, self._jobs = {}, []
         return jobs
 
@@ -355,7 +365,9 @@ class ServerProtocol:
         return bool(self.config.exit_after) or (self.config.wait_for > 1 and not self.config.gather)
 
     def _explain_wait(self, peer: Peer) -> None:
-        if self.membership.awaited:
+        if self.ledger_problem:
+            peer.outbox.put(m.Waiting("the server sells nothing until it can write its ledger"))
+        elif self.membership.awaited:
             count = self.membership.wait_for
             peer.outbox.put(m.Waiting(f"the server starts once {count} clients have joined"))
 
@@ -420,7 +432,7 @@ class ServerProtocol:
         if not self.membership.awaited:
             sale.manifest_sender.tick(now)
             due = min(due, sale.manifest_sender.due)
-        if self.ready and self.membership.may_sell:
+        if self.ready and self.membership.may_sell and not self.ledger_problem:
             sale.auctioneer.tick(now)
             due = min(due, sale.auctioneer.due)
         return due
@@ -440,7 +452,8 @@ class ServerProtocol:
         return min(snapshots.due, snapshots.scan_due(now))
 
     def _end_sale(self, now: float) -> None:
-        self._send_all_away("the served folder has changed", now)
+        stopped = "it cannot write its ledger" if self.ledger_problem else ""
+        self._send_all_away(stopped or "the served folder has changed", now)
         self._jobs = self.take_jobs()  # the next auction must find all deliveries in the ledger
         if self.sale:
             self.membership.pause_absences(now)
@@ -478,21 +491,24 @@ class ServerProtocol:
         self.snapshots.reopen(now)
 
     def _guarded(self, job: BlockingJob) -> BlockingJob:
-        """Make a job that reads the snapshot on sale end that sale if a file has changed."""
+        """Make a job that reads the snapshot on sale end that sale if it cannot go on."""
         sale = self.sale
 
         def work() -> object:
             try:
                 return job.work()
-            except SourceChanged as change:
-                return change
+            except (SourceChanged, Unrecordable) as obstacle:
+                return obstacle
 
         def done(result: object, now: float) -> None:
-            if not isinstance(result, SourceChanged):
+            if not isinstance(result, SourceChanged | Unrecordable):
                 job.done(result, now)
             elif sale is self.sale:
-                log.info("%s changed while it was being served", quote(result.path))
-                self.snapshots.on_failed_read(result.path)
+                if isinstance(result, SourceChanged):
+                    log.info("%s changed while it was being served", quote(result.path))
+                    self.snapshots.on_failed_read(result.path)
+                else:
+                    self.snapshots.withdraw()
                 self._end_sale(now)
 
         return BlockingJob(work, done, job.ordered)

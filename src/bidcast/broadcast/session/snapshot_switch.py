@@ -58,6 +58,10 @@ class SnapshotSwitch:
     def on_failed_read(self, path: str) -> None:
         """A file no longer matches, so nothing is on sale until the folder has been read again."""
         self._failed_reads.add(path)
+        self.withdraw()
+
+    def withdraw(self) -> None:
+        """Take the snapshot off sale, and put the folder on sale anew once it has been read."""
         self.refresh()
         self.on_sale, self._next, self._oldest_usable_scan = False, None, self._wanted_scan
 
