@@ -36,25 +36,26 @@ class Testbed(ExitStack):
     """``fill(folder)`` makes the served tree, and ``seed(id, folder)`` what a client starts with.
 
     With ``batches`` the interfaces keep their offloads, and then count too few headers. With
-    ``archive`` rsync must find no difference at all in the clients' folders.
+    ``archive`` rsync must find no difference at all in the clients' folders. A ``branch`` is
+    a number of clients, and the Mbit/s of one link that they share. ``lan`` has ``Lan``'s options.
     """
 
-    def __init__(self, clients, fill, seed=None, *, batches=False, archive=False):
+    def __init__(self, clients, fill, seed=None, *, batches=False, archive=False, branch=(), **lan):
         super().__init__()
         self._archive = archive
         self.root = Path(self.enter_context(TemporaryDirectory()))
         self.served, self._seed = self.root / "served", seed
         self.served.mkdir()
         fill(self.served)
-        lan = self.enter_context(Lan())
-        self.home, self.hosts = (
-            lan.host("server"),
-            {f"c{n}": lan.host(f"c{n}") for n in range(clients)},
-        )
+        lan = self.enter_context(Lan(**lan))
+        self.home = lan.host("server")
+        bridges = [lan.branch(branch[1])] * branch[0] if branch else []
+        bridges += ["hub"] * (clients - len(bridges))
+        self.hosts = {f"c{n}": lan.host(f"c{n}", bridge) for n, bridge in enumerate(bridges)}
         if not batches:
             self.home.count_every_header()
         os.environ["BIDCAST_FOLDER_CACHE"] = str(self.root / "cache")
-        self._runs = 0
+        self._runs = self._earlier_wire = 0
 
     def delay(self, milliseconds):
         """Add this much to the round trip between the server and everybody."""
@@ -100,7 +101,7 @@ class Testbed(ExitStack):
         ``meddle(server, clients)`` is called once all are launched. ``politely`` runs the clients
         at a lower priority than the server.
         """
-        with self._fresh(keep=again) as run:
+        with self.fresh(keep=again) as run:
             passes = issue(run.root / "keys", list(self.hosts))
             lan = "--interface", "lan", "--credentials", run.root / "keys"
             waiting = "--wait-for", len(self.hosts)
@@ -133,7 +134,7 @@ class Testbed(ExitStack):
     @contextmanager
     def standing(self, *options):
         """A server that is left running, and a function that starts a client of it."""
-        with self._fresh() as run:
+        with self.fresh() as run:
             passes = issue(run.root / "keys", list(self.hosts))
             lan = "--interface", "lan", "--credentials", run.root / "keys"
             server = run.serve(*lan, *ERASURE, *options, inside=self.home.inside)
@@ -147,7 +148,17 @@ class Testbed(ExitStack):
     @property
     def wire(self):
         """The bytes through the server's interface so far, both ways."""
-        return sum(self.home.counters())
+        return self._earlier_wire + sum(self.home.counters())
+
+    @contextmanager
+    def without_interface(self, host):
+        """Delete a host's interface, and make it again after the block."""
+        host.ip("link set lan down")  # so that its counters stand still
+        self._earlier_wire += sum(host.counters()) if host is self.home else 0
+        host.disconnect()
+        yield
+        host.connect()
+        self.home.count_every_header()
 
     def uftp(self, mbit, *extra):
         """The receivers are running; the clock covers the sender. By default it does not encrypt.
@@ -155,7 +166,7 @@ class Testbed(ExitStack):
         Sync mode sends only what is missing. A closed group, full datagrams and a low first guess
         of the round trip spare uftp the seconds that its defaults would lose.
         """
-        with self._fresh() as run:
+        with self.fresh() as run:
             ids, daemons = [f"0x{number + 1:08x}" for number in range(len(self.hosts))], []
             for uid, (id, host) in zip(ids, self.hosts.items(), strict=True):
                 options = "-d", "-q", "-I", "lan", "-U", uid, "-B", 4 << 20, "-D", self.root / id
@@ -170,7 +181,7 @@ class Testbed(ExitStack):
 
     def rsync(self, *options, again=False):
         """Each client pulls from a running daemon, without encryption."""
-        with self._fresh(keep=again) as run:
+        with self.fresh(keep=again) as run:
             settings = run.root / "rsyncd.conf"
             as_root = "uid = 0\ngid = 0\nnumeric ids = yes\nuse chroot = yes\n"
             settings.write_text(f"{as_root}reverse lookup = no\n[all]\npath = {self.served}\n")
@@ -191,7 +202,8 @@ class Testbed(ExitStack):
                 self.check()
             return result
 
-    def _fresh(self, keep=False):
+    def fresh(self, keep=False):
+        """The processes of a new run. Without ``keep`` the clients' folders start anew."""
         self._runs += 1
         run = Processes(self.root / f"run-{self._runs}")
         run.root.mkdir()

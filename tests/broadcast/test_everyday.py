@@ -77,10 +77,33 @@ def test_the_port_is_optional():
     assert tuple(parse_address("127.0.0.1", secure=False)) == ("127.0.0.1", 7667)
 
 
-@pytest.mark.parametrize("address", ["::1", "[::1]", "[::1]:7667", "fe80::1%lo"])
-def test_an_ipv6_address_is_refused_by_name(tmp_path, address):
-    with pytest.raises(InputError, match=r"IPv6.* not supported"):
-        fetch(address, tmp_path)
+@pytest.mark.parametrize(
+    ("text", "host", "port"),
+    [
+        ("[2001:DB8:0::1]:80", "2001:db8::1", 80),
+        ("[2001:db8::1]", "2001:db8::1", 7667),
+        ("2001:db8::1", "2001:db8::1", 7667),
+        ("[fe80::1%Eth0.5]:80", "fe80::1%Eth0.5", 80),
+        ("fe80::1%2", "fe80::1%2", 7667),
+    ],
+)
+def test_an_ipv6_address_is_read_and_written_back(text, host, port):
+    address = parse_address(text, secure=True)
+    assert address == (host, port) == parse_address(str(address), secure=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *((text, "with brackets") for text in ("[::1", "[::1]:0", "[::1]:65536", "[::1]x", "[a]")),
+        *((text, "with brackets") for text in ("fe80::1%lo:80", "[fe80::1%a@b]", "[fe80::1%]")),
+        ("[fe80::1]:80", r"as in \[fe80::1%eth0\]:80"),
+        ("[2001:db8::1]", "needs --credentials"),
+    ],
+)
+def test_a_bad_ipv6_address_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_address(text, secure=False)
 
 
 @pytest.mark.parametrize(

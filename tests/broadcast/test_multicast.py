@@ -13,18 +13,18 @@ from bidcast.broadcast.net.credentials import issue
 # a reordered datagram, and elsewhere a duplicate.
 ECHO = """
 import socket, sys
-from bidcast.broadcast.net import udp
-address, port = sys.argv[1], int(sys.argv[2])
-receiver = udp.UdpReceiver(udp.DEFAULT_GROUP, port, address, udp.RECEIVE_BUFFER).socket
+from bidcast.broadcast.net import medium, udp
+lan, port = medium.find_medium(sys.argv[1]), int(sys.argv[2])
+receiver = udp.UdpReceiver(str(lan.group), port, "lan", udp.RECEIVE_BUFFER).socket
 receiver.setsockopt(socket.IPPROTO_UDP, 104, 0)  # one datagram at a time
-sender = udp.UdpSender(address, 0, udp.DEFAULT_GROUP, 1).socket
+sender = udp.UdpSender(lan, 0).socket
 sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
 receiver.setblocking(True)
 sender.setblocking(True)
 print("listening", flush=True)
 while True:
     for datagram in [receiver.recv(2000) for _ in range(20)][::-2]:
-        sender.sendto(datagram, (udp.DEFAULT_GROUP, port))
+        sender.sendto(datagram, (str(lan.group), port))
     print("echoed", flush=True)
 """
 

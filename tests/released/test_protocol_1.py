@@ -36,7 +36,7 @@ def test_the_server_answers_a_recorded_client_as_the_release_did(run):
         async with aiohttp.ClientSession() as http, http.ws_connect(f"{url}/control") as control:
             manifest = await (await http.get(f"{url}/manifest")).read()
             (welcome,) = m.parse_from_server(await control.receive_bytes())
-            udp_receiver = udp.UdpReceiver(welcome.group, welcome.port, udp.LOOPBACK, 1 << 20)
+            udp_receiver = udp.UdpReceiver(welcome.group, welcome.port, "lo", 1 << 20)
             with udp_receiver.socket:
                 for step in RECORDING["steps"]:
                     await control.send_bytes(bytes.fromhex(step["client"]))

@@ -6,7 +6,7 @@ from collections import deque
 from support.broadcast_simulation import singly
 
 from bidcast.broadcast.errors import Interrupted
-from bidcast.broadcast.wire.datagrams import IP_OVERHEAD, MTU
+from bidcast.broadcast.wire.datagrams import IPV4, MTU
 from bidcast.broadcast.wire.messages import Capability
 
 SERVER_SILENCE, CLIENT_SILENCE = 12.0, 10.0  # seconds after which each gives the other up
@@ -240,7 +240,7 @@ class UdpReceiver:
         link, rng = self._link, self._world.rng
         loss = 1.0 if link.cuts else max(link.loss, link.extra_loss)
         passing = [
-            d for d in datagrams if len(d) + IP_OVERHEAD <= link.mtu and rng.random() >= loss
+            d for d in datagrams if len(d) + IPV4.udp_overhead <= link.mtu and rng.random() >= loss
         ]
         if passing:  # a longer delay comes with jitter, and so with disorder
             delay = link.delay + rng.random() * link.extra_delay

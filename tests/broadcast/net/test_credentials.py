@@ -38,7 +38,7 @@ def keys(run):
 def test_an_eavesdropper_reads_only_a_plain_xor_code(run, keys, options, readable):
     server = run.serve("--credentials", keys, *options)
     port = int(server.log.split("127.255.255.255:")[1].split()[0].rstrip(","))
-    udp_receiver = udp.UdpReceiver(udp.LOOPBACK_GROUP, port, udp.LOOPBACK, 1 << 20)
+    udp_receiver = udp.UdpReceiver("127.255.255.255", port, "lo", 1 << 20)
     with udp_receiver.socket:
         fetch(server.address, run.root / "c", credentials=keys / "clients/ada.json")
         heard = b"".join(run for run, _, _ in udp_receiver.drain())

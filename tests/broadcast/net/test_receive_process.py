@@ -19,10 +19,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has 
 
 @pytest.fixture
 def link():
-    udp_sender = udp.UdpSender(udp.LOOPBACK, 0, udp.LOOPBACK_GROUP, 1)
+    udp_sender = udp.UdpSender(udp.LOOPBACK, 0)
     with (
         udp_sender.socket,
-        closing(udp.UdpReceiver(*udp_sender.destination, udp.LOOPBACK, 4096)) as udp_receiver,
+        closing(udp.UdpReceiver(*udp_sender.destination, "lo", 4096)) as udp_receiver,
     ):
         udp_receiver.widen()
         yield udp_sender, udp_receiver
@@ -65,10 +65,10 @@ def test_the_socket_hears_for_itself_once_the_process_is_killed(link):
 def test_a_socket_gives_runs_of_one_size_however_they_were_batched(batch):
     sizes = (12 * 900, 900), (40, 40), (900, 900), (14, 7), (69, 30), (1400, 1400)
     runs = [(os.urandom(length), size) for length, size in sizes]
-    udp_sender = udp.UdpSender(udp.LOOPBACK, 0, udp.LOOPBACK_GROUP, 1)
+    udp_sender = udp.UdpSender(udp.LOOPBACK, 0)
     with (
         udp_sender.socket,
-        closing(udp.UdpReceiver(*udp_sender.destination, udp.LOOPBACK, 1 << 20)) as udp_receiver,
+        closing(udp.UdpReceiver(*udp_sender.destination, "lo", 1 << 20)) as udp_receiver,
     ):
         udp_sender.socket.sendto(b"", udp_sender.destination)
         # A batch that ends with a shorter one is what a network card may make of them.
@@ -94,10 +94,10 @@ def test_what_a_full_socket_does_not_take_is_given_back(link):
 
 
 def test_a_socket_says_how_full_it_is():
-    udp_sender = udp.UdpSender(udp.LOOPBACK, 0, udp.LOOPBACK_GROUP, 1)
+    udp_sender = udp.UdpSender(udp.LOOPBACK, 0)
     with (
         udp_sender.socket,
-        closing(udp.UdpReceiver(*udp_sender.destination, udp.LOOPBACK, 50_000)) as udp_receiver,
+        closing(udp.UdpReceiver(*udp_sender.destination, "lo", 50_000)) as udp_receiver,
     ):
         assert udp_receiver.fill == 0
         udp_sender.send([(bytes(1400) * 20, 1400)], 1)

@@ -3,6 +3,7 @@
 import sys
 from typing import NamedTuple
 
+from bidcast.broadcast.net.addresses import Address
 from bidcast.broadcast.session.client_protocol import ClientProtocol
 from bidcast.broadcast.wire import compression
 
@@ -26,9 +27,14 @@ def diagnose(protocol: ClientProtocol, buffer: Buffer, overflows: int) -> tuple[
     if bandwidth.blocked:
         return "mtu", "short datagrams get here and long ones do not; lower the server's --mtu"
     if receiver.deaf and welcome:
+        suspects = (
+            "any longer (a broken link, or a switch that snoops without a querier?)"
+            if receiver.heard
+            else "(a firewall, or no multicast on this network?)"
+        )
         return "deaf", (
-            f"no datagram from {welcome.group}:{welcome.port} gets here (a firewall, or no "
-            "multicast on this network?); using the control channel instead"
+            f"no datagram from {Address(welcome.group, welcome.port)} gets here {suspects}; "
+            "using the control channel instead"
         )
     if protocol.bidder and protocol.bidder.compresses_otherwise:
         return "zstandard", (

@@ -1,5 +1,6 @@
 """The client's HTTP side: finding the server, and telling passing failures from lasting ones."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,6 +17,7 @@ from bidcast.broadcast.wire.protocol1 import MANIFEST_PATH
 from bidcast.broadcast.wire.protocols import PROTOCOLS
 
 _BROKEN = OSError, aiohttp.ClientError  # what a connection that is going away raises
+_REJOIN_SECONDS = 0.2  # sooner than a client that hears nothing gives the broadcast up
 
 
 class ControlSocket:
@@ -45,8 +47,17 @@ class ControlSocket:
 
     def listen(self, welcome: m.Welcome, interface: str | None, buffer: int) -> udp.UdpReceiver:
         """A socket for the broadcast, by default on the interface that reaches the server."""
-        address = interface or self._socket.get_extra_info("sockname", [udp.LOOPBACK])[0]
-        return udp.UdpReceiver(welcome.group, welcome.port, address, buffer)
+        host, _, *rest = self._socket.get_extra_info("sockname", ("", 0))
+        zone = f"%{rest[1]}" if rest and rest[1] and "%" not in host else ""
+        receiver = udp.UdpReceiver(welcome.group, welcome.port, interface or host + zone, buffer)
+
+        def stay_joined() -> None:
+            if receiver.socket.fileno() >= 0:
+                receiver.rejoin()
+                asyncio.get_running_loop().call_later(_REJOIN_SECONDS, stay_joined)
+
+        stay_joined()
+        return receiver
 
 
 class HttpClient:

@@ -1,5 +1,6 @@
 """A server's address, as a user gives it."""
 
+import re
 from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -7,6 +8,8 @@ from urllib.parse import urlsplit
 from bidcast.model.errors import InputError, quote
 
 DEFAULT_PORT = 7667
+
+_BRACKETED = re.compile(r"\[([^]]+)](?::([0-9]{1,5}))?")
 
 
 class Address(NamedTuple):
@@ -16,36 +19,47 @@ class Address(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 def parse_address(text: str, *, secure: bool) -> Address:
     """Read ``HOST[:PORT]``. Unless the connection is ``secure``, the host must be loopback."""
-    refuse_ipv6(str(text).removeprefix("[").partition("]")[0])
     try:
-        parts = urlsplit(f"//{text}")
-        port = parts.port if ":" in str(text) else DEFAULT_PORT
-        if not (parts.hostname and port) or parts.netloc != text or "@" in text:
-            raise ValueError
-        parts.hostname.encode("idna")
-    except ValueError:
+        is_ipv6 = "[" in text or text.count(":") > 1
+        address = _parse_ipv6(text) if is_ipv6 else _parse_name_or_ipv4(text)
+    except (ValueError, TypeError, AttributeError):
         raise InputError(
-            f"the server's address must be HOST:PORT or HOST, not {quote(text)}"
+            "the server's address must be HOST:PORT or HOST, with brackets as in "
+            f"[2001:db8::1]:{DEFAULT_PORT} for IPv6, not {quote(text)}"
         ) from None
-    if not (secure or is_loopback(parts.hostname)):
+    if is_ipv6 and (ip := IPv6Address(address.host)).is_link_local and not ip.scope_id:
+        example = address._replace(host=f"{ip}%eth0")
+        raise InputError(f"a link-local address needs this machine's interface, as in {example}")
+    if not (secure or is_loopback(address.host)):
         raise InputError(
-            f"{quote(parts.hostname)} is not a loopback address, so the server needs "
+            f"{quote(address.host)} is not a loopback address, so the server needs "
             "--credentials, as made by 'bidcast credentials'"
         )
+    return address
+
+
+def _parse_ipv6(text: str) -> Address:
+    """Without a port the brackets may be left out."""
+    host, port = found.groups() if (found := _BRACKETED.fullmatch(text)) else (text, None)
+    address = Address(str(IPv6Address(host)), int(port or DEFAULT_PORT))
+    zone = host.partition("%")[2]
+    if not (0 < address.port < 65536 and re.fullmatch(r"[\w.-]*", zone, re.ASCII)):
+        raise ValueError
+    return address
+
+
+def _parse_name_or_ipv4(text: str) -> Address:
+    parts = urlsplit(f"//{text}")
+    port = parts.port if ":" in text else DEFAULT_PORT
+    if not (parts.hostname and port) or parts.netloc != text or "@" in text:
+        raise ValueError
+    parts.hostname.encode("idna")
     return Address(parts.hostname, port)
-
-
-def refuse_ipv6(host: str) -> None:
-    try:
-        IPv6Address(host)
-    except ValueError:
-        return
-    raise InputError(f"{quote(host)} is an IPv6 address, and IPv6 is not supported; use IPv4")
 
 
 def is_loopback(host: str) -> bool:

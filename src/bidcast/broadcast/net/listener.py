@@ -8,9 +8,11 @@ import ssl
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import WarningLimiter, cause
+from bidcast.broadcast.net.medium import IP, Medium, socket_family
+from bidcast.broadcast.wire.datagrams import family_of
 from bidcast.broadcast.wire.messages import MAX_CLIENTS
 from bidcast.model.errors import InputError
 
@@ -23,6 +25,7 @@ _SPARE, _LEAST_SPARE = 256, 16  # connections beside those of the clients
 _FEWEST_CLIENTS = 64  # by default, even if that leaves few to spare
 _WINDOWS_SOCKETS = 512  # that its select() can watch
 _RETRY_SECONDS = 0.1
+_TCP_HEADER = 20
 
 
 def most_clients() -> int:
@@ -73,31 +76,39 @@ class Listener:
     most idle connections loses its oldest.
     """
 
-    def __init__(self, address: str, port: int, capacity: int, mtu: int | None) -> None:
+    def __init__(self, port: int, capacity: int, mtu: int | None) -> None:
         self._loop = asyncio.get_running_loop()
-        self._capacity = capacity
+        self.port, self._capacity, self._mtu = port, capacity, mtu
         self._idle: dict[asyncio.Protocol, tuple[_Connection, asyncio.TimerHandle]] = {}
         self._claimed: dict[asyncio.Protocol, _Connection] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._warnings = WarningLimiter(log)
-        self._socket = own = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-        try:
-            own.setblocking(False)
-            if os.name == "posix":  # on Windows it would let another process take the port
-                own.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            if mtu:  # a path that drops long packets drops TCP's too
-                with suppress(OSError, AttributeError):
-                    own.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, mtu - 40)
-            own.bind((address, port))
-            own.listen(max(socket.SOMAXCONN, capacity))
-        except OSError:
-            own.close()
-            raise
-        self.port: int = own.getsockname()[1]
+        self._sockets: dict[tuple[Any, ...], socket.socket] = {}  # by their addresses, at port 0
+        self._accepting: dict[socket.socket, asyncio.Task[None]] = {}
+        self._service: tuple[Callable[[], asyncio.Protocol], ssl.SSLContext | None] | None = None
+        self._closed = False
+
+    def listen_on(self, medium: Medium) -> None:
+        """Listen on each of these addresses and on no other. Connections that are open stay.
+
+        It raises ``OSError`` if the first cannot be had. Where the port was 0, it is then chosen.
+        """
+        wanted = {medium.endpoint(address, 0): address for address in medium.addresses}
+        for gone in self._sockets.keys() - wanted.keys():
+            self._stop_listening(self._sockets.pop(gone))
+        for key, address in wanted.items():
+            if key not in self._sockets and not self._closed:
+                try:
+                    self._sockets[key] = self._bind(medium, address)
+                except OSError:  # another server may have been given one of the others
+                    if address == medium.addresses[0]:
+                        raise
+        self._accept_on_all()
 
     def start(self, factory: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None) -> None:
         """Begin to accept connections, each for a new protocol from ``factory``."""
-        self._keep(self._loop.create_task(self._accept(factory, tls)))
+        self._service = factory, tls
+        self._accept_on_all()
 
     def claim(self, protocol: asyncio.Protocol) -> None:
         """This connection has made a good request."""
@@ -114,17 +125,54 @@ class Listener:
         """Stop accepting, and drop the idle connections."""
         for protocol in list(self._idle):
             self._drop(protocol)
+        self._closed = True
+        while self._sockets:
+            self._stop_listening(self._sockets.popitem()[1])
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        self._socket.close()
+
+    def _bind(self, medium: Medium, address: IP) -> socket.socket:
+        own = socket.socket(socket_family(address), socket.SOCK_STREAM, socket.IPPROTO_TCP)
+        try:
+            own.setblocking(False)
+            if os.name == "posix":  # on Windows it would let another process take the port
+                own.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if self._mtu:  # a path that drops long packets drops TCP's too
+                segment = self._mtu - family_of(str(address)).header - _TCP_HEADER
+                with suppress(OSError, AttributeError):
+                    own.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, segment)
+            own.bind(medium.endpoint(address, self.port))
+            own.listen(max(socket.SOMAXCONN, self._capacity))
+        except OSError:
+            own.close()
+            raise
+        self.port = own.getsockname()[1]
+        return own
+
+    def _accept_on_all(self) -> None:
+        for own in self._sockets.values():
+            if self._service and own not in self._accepting:
+                factory, tls = self._service
+                self._accepting[own] = self._loop.create_task(self._accept(own, factory, tls))
+                self._keep(self._accepting[own])
+
+    def _stop_listening(self, own: socket.socket) -> None:
+        if task := self._accepting.pop(own, None):
+            task.add_done_callback(lambda _: own.close())  # once the loop no longer watches it
+            task.cancel()
+        else:
+            own.close()
 
     async def _accept(
-        self, factory: Callable[[], asyncio.Protocol], tls: ssl.SSLContext | None
+        self,
+        own: socket.socket,
+        factory: Callable[[], asyncio.Protocol],
+        tls: ssl.SSLContext | None,
     ) -> None:
         while True:
             try:
-                accepted, (address, _) = await self._loop.sock_accept(self._socket)
+                accepted, (address, *_) = await self._loop.sock_accept(own)
             except ConnectionError:  # it gave up while it was in the queue
                 continue
             except OSError as error:

@@ -8,10 +8,16 @@ import socket
 import struct
 import sys
 from contextlib import suppress
-from ipaddress import IPv4Address
 from typing import Any
 
-from bidcast.broadcast.net.addresses import refuse_ipv6
+from bidcast.broadcast.net.medium import (
+    LOOPBACK,
+    Medium,
+    find_medium,
+    multicast_group,
+    needs_zone,
+    socket_family,
+)
 from bidcast.broadcast.net.receive_process import (
     LINUX,
     SO_TIMESTAMP,
@@ -20,85 +26,80 @@ from bidcast.broadcast.net.receive_process import (
     Run,
     SocketReader,
 )
-from bidcast.broadcast.wire.datagrams import MTU, Datagrams
+from bidcast.broadcast.wire.datagrams import IPV4, MTU, Datagrams, family_of
 from bidcast.model.errors import InputError, quote
 
-LOOPBACK = "127.0.0.1"
-LOOPBACK_GROUP = "127.255.255.255"
-DEFAULT_GROUP = "239.255.66.67"  # administratively scoped (RFC 2365)
 RECEIVE_BUFFER = 4 << 20
 
-_IP_MTU_DISCOVER, _IP_MTU, _IP_MULTICAST_ALL = 10, 14, 49
+# Linux's options, each with its level, by the version of IP.
+_PATH_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
+_MTU_DISCOVER = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23)}
+_MULTICAST_ALL = {4: (socket.IPPROTO_IP, 49), 6: (socket.IPPROTO_IPV6, 29)}
 _SO_MEMINFO, _UDP_SEGMENT = 55, 103
 _MEMINFO = struct.Struct("9I")
-_TCP_OVERHEAD = 20 + 20 + 12  # IPv4, TCP and its timestamps
-
-
-def is_multicast(group: str) -> bool:
-    try:
-        return IPv4Address(group).is_multicast
-    except ValueError:
-        return False
+_TCP_HEADER = 20 + 12  # with its timestamps
 
 
 def interface_address(interface: str) -> str:
-    """The IPv4 address of an interface, given by that address or by name."""
-    import ifaddr
-
-    refuse_ipv6(interface)
-    adapters = list(ifaddr.get_adapters())
-    named = (a for a in adapters if interface in (a.name, a.nice_name))
-    addresses = [ip.ip for adapter in named for ip in adapter.ips if isinstance(ip.ip, str)]
-    with suppress(OSError, ValueError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        address = IPv4Address(addresses[0] if addresses else interface)
-        if not (address.is_unspecified or address.is_multicast):
-            probe.bind((str(address), 0))
-            return str(address)
-    raise InputError(
-        f"{quote(interface)} is not an interface of this machine with an IPv4 address; "
-        f"its interfaces are {', '.join(adapter.nice_name for adapter in adapters)}"
-    )
+    """Check a client's choice of an interface. It is looked up anew for each transfer."""
+    find_medium(interface)
+    return interface
 
 
 def path_mtu(connection: Any) -> int:
     """What a TCP connection has learnt of both ends' interfaces and the routers between."""
     mtu = MTU
     with suppress(OSError, AttributeError):
-        mtu = min(mtu, connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) + _TCP_OVERHEAD)
+        family = family_of(connection.getsockname()[0])
+        segment = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
+        mtu = min(mtu, segment + _TCP_HEADER + family.header)
         if LINUX:
-            mtu = min(mtu, connection.getsockopt(socket.IPPROTO_IP, _IP_MTU))
+            mtu = min(mtu, connection.getsockopt(*_PATH_MTU[4 if family is IPV4 else 6]))
     return mtu
 
 
 class UdpSender:
-    """The server's socket, which sends to ``group`` from ``address``.
+    """The server's socket, which sends to the group of ``medium``. That may be set anew.
 
     Clients listen on its own port. That is ``port`` if it is free, so that a firewall needs one
     number for TCP and UDP.
     """
 
-    def __init__(self, address: str, port: int, group: str, ttl: int) -> None:
-        self.socket = sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._batching = LINUX
+    def __init__(self, medium: Medium, port: int, ttl: int = 1) -> None:
+        self.medium, self._ttl = medium, ttl
+        self._open(port)
+        self.destination = str(medium.group), self.socket.getsockname()[1]
+
+    def close(self) -> None:
+        self.socket.close()
+
+    def _open(self, port: int) -> None:
+        medium, version = self.medium, self.medium.group.version
+        source = (medium if medium.group.is_multicast else LOOPBACK).addresses[0]
+        sender = socket.socket(socket_family(source), socket.SOCK_DGRAM)
         try:
             sender.setblocking(False)
-            if is_multicast(group):
-                # Named outright, since the routing table would pick the default route's interface.
-                packed = socket.inet_aton(address)
-                sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, packed)
-                sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
-            else:
+            # The interface is named, since the routing table would pick the default route's.
+            if not medium.group.is_multicast:
                 sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            elif version == 4:
+                sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, source.packed)
+                sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, self._ttl)
+            else:
+                sender.setsockopt(
+                    socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, medium.interface_index
+                )
+                sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, self._ttl)
             try:
-                sender.bind((address, port))
+                sender.bind(medium.endpoint(source, port))
             except OSError:
-                sender.bind((address, 0))
+                sender.bind(medium.endpoint(source, 0))
         except OSError:
             sender.close()
             raise
-        self.destination = group, sender.getsockname()[1]
+        self.socket, self._opened_for, self._batching = sender, medium, LINUX
         if LINUX:  # a router cannot report to a group, so let it fragment
-            sender.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)
+            sender.setsockopt(*_MTU_DISCOVER[version], 0)
             try:
                 sender.getsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT)
             except OSError:
@@ -106,6 +107,10 @@ class UdpSender:
 
     def send(self, runs: list[Datagrams], batch: int) -> list[Datagrams]:
         """Send up to ``batch`` in each call, and return those that the socket has no room for."""
+        if self.medium != self._opened_for:
+            old = self.socket
+            self._open(self.destination[1])
+            old.close()
         for number, (data, size) in enumerate(runs):
             unsent = memoryview(data)
             try:
@@ -124,7 +129,9 @@ class UdpSender:
             except OSError as error:
                 if error.errno not in (errno.EINVAL, errno.EIO, errno.EMSGSIZE):
                     raise
-                self._batching = False  # the interface cannot, or its MTU is too small
+            sent = self.socket.sendto(data[:size], self.destination)
+            self._batching = False  # the interface works but cannot batch, or its MTU is too small
+            return sent
         return self.socket.sendto(data[:size], self.destination)
 
 
@@ -138,35 +145,57 @@ def granted_buffer(asked: int) -> int:
 
 
 class UdpReceiver:
-    """A client's socket, which hears ``group`` on the interface that has ``address``."""
+    """A client's socket, which hears ``group`` on an interface, given by its name or an address.
 
-    def __init__(self, group: str, port: int, address: str, buffer: int) -> None:
-        if group != LOOPBACK_GROUP and not is_multicast(group):
-            raise OSError(f"{quote(group)} is not a multicast group")
+    Constructing it raises ``OSError`` if that cannot be done.
+    """
+
+    def __init__(self, group: str, port: int, interface: str, buffer: int) -> None:
+        self._medium = medium = _medium_to_hear(group, interface)
         self._receive_process: ReceiveProcess | None = None
         self._gone: ReceiveProcess | None = None
-        self.socket = receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self.socket = receiver = socket.socket(socket_family(medium.group), socket.SOCK_DGRAM)
         self._reader = SocketReader(receiver)
         try:
             receiver.setblocking(False)
             receiver.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, granted_buffer(buffer))
-            # Windows binds only to addresses of its own.
-            receiver.bind((address if sys.platform == "win32" else group, port))
-            if is_multicast(group):
-                membership = socket.inet_aton(group) + socket.inet_aton(address)
-                receiver.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+            if sys.platform == "win32":  # it binds only to addresses of its own
+                receiver.bind(medium.endpoint(medium.addresses[0], port))
+            else:  # a zone would tie the socket to an interface that may be made again
+                receiver.bind(("" if needs_zone(medium.group) else group, port))
+            if medium.group.is_multicast:
+                self._join(medium)
         except OSError:
             receiver.close()
             raise
         if LINUX:
             for level, option, value in (
-                (socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0),  # or it hears every interface
+                (*_MULTICAST_ALL[medium.group.version], 0),  # or it hears what others have joined
                 (socket.SOL_SOCKET, SO_TIMESTAMP, 1),
                 (socket.IPPROTO_UDP, UDP_GRO, 1),
             ):
                 with suppress(OSError):
                     receiver.setsockopt(level, option, value)
+
+    def rejoin(self) -> None:
+        """Join the group again if the interface was made again, which ends every membership."""
+        medium = self._medium
+        with suppress(OSError, InputError):  # it is not back yet
+            if (
+                medium.interface
+                and socket.if_nametoindex(medium.interface) != medium.interface_index
+            ):
+                self._join(find_medium(medium.interface, medium.group))
+
+    def _join(self, medium: Medium) -> None:
+        if medium.group.version == 4:
+            membership = medium.group.packed + medium.addresses[0].packed
+            self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        else:
+            membership = medium.group.packed + struct.pack("I", medium.interface_index)
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+        self._medium = medium
 
     @property
     def overflows(self) -> int:
@@ -211,3 +240,14 @@ class UdpReceiver:
         if receive_process := self._receive_process or self._gone:
             receive_process.close()
         self.socket.close()
+
+
+def _medium_to_hear(group: str, interface: str) -> Medium:
+    if group == str(LOOPBACK.group):
+        return LOOPBACK
+    if not (address := multicast_group(group)):
+        raise OSError(f"{quote(group)} is not a multicast group")
+    try:  # by its name, as the interface may have been given by an address of the other family
+        return find_medium(find_medium(interface).interface or interface, address)
+    except InputError as error:
+        raise OSError(str(error)) from None

@@ -1,6 +1,7 @@
 """Drives the server's protocol with a real clock, threads for its jobs, and the UDP socket."""
 
 import asyncio
+import errno
 import logging
 import math
 from collections.abc import Callable
@@ -22,6 +23,9 @@ from bidcast.broadcast.wire.datagrams import Datagrams
 log = logging.getLogger(__name__)
 
 _COMPLAINT_SECONDS = 30.0  # for which ``status`` shows a failure to send
+# While the interface is away, datagrams wait for it. Clients would take their loss for a firewall.
+_INTERFACE_AWAY = errno.ENODEV, errno.ENXIO, errno.ENETDOWN, errno.ENETUNREACH, errno.EADDRNOTAVAIL
+_AWAY_SECONDS, _RETRY_SECONDS = 10.0, 0.05
 
 WatcherStarter = Callable[[Callable[[bool], object], Problems], None]
 
@@ -142,7 +146,7 @@ class Transmitter:
         self._sender, self._udp_sender, self._finished = sender, udp_sender, finished
         self._timer = Timer(self._step, fail)
         self._unsent: list[Datagrams] = []
-        self._problems = problems
+        self._problems, self._failing_since = problems, math.inf
         self._forgetting: asyncio.TimerHandle | None = None
 
     def wake(self) -> None:
@@ -160,7 +164,13 @@ class Transmitter:
         burst, self._unsent = self._unsent or sender.poll(now), []
         try:
             self._unsent = udp_sender.send(burst, sender.batch)
-        except OSError as error:  # to the clients this is loss, and they know what to do
+            self._failing_since = math.inf
+        except OSError as error:
+            self._failing_since = min(self._failing_since, now)
+            if error.errno in _INTERFACE_AWAY and now < self._failing_since + _AWAY_SECONDS:
+                self._unsent = burst
+                return now + _RETRY_SECONDS
+            # To the clients this is loss, and they know what to do.
             self._complain(f"cannot send to {udp_sender.destination[0]}: {cause(error)}")
         if self._unsent:
             self._loop.add_writer(udp_sender.socket, self._timer.fire)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import signal
 import threading
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from bidcast.broadcast.errors import Problems, TransferError, cause
+from bidcast.broadcast.errors import Problems, TransferError
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.locks import FolderRegistry, Use
 from bidcast.broadcast.fs.patterns import Excludes
@@ -19,12 +18,13 @@ from bidcast.broadcast.fs.walk import ProgressCallback, identities
 from bidcast.broadcast.market.ledger import Ledger, Tariff
 from bidcast.broadcast.market.setup import compile_solver, require_solver
 from bidcast.broadcast.market.xor.turns import too_many
+from bidcast.broadcast.net.addresses import Address
 from bidcast.broadcast.net.credentials import read_server_credentials
-from bidcast.broadcast.net.listener import Listener, connection_capacity
-from bidcast.broadcast.net.udp import UdpSender
+from bidcast.broadcast.net.listener import connection_capacity
 from bidcast.broadcast.server.engine import Engine
 from bidcast.broadcast.server.http_server import HttpServer
 from bidcast.broadcast.server.settings import Settings
+from bidcast.broadcast.server.sockets import Sockets
 from bidcast.broadcast.wire.messages import Refused
 from bidcast.broadcast.wire.status import ServerStatus
 from bidcast.model.errors import InputError, LimitError
@@ -67,12 +67,14 @@ async def run_server(
     require_solver(auction)
     async with AsyncExitStack() as stack:
         source = _open_source(settings, stack.enter_context(FolderRegistry()))
-        listener, udp_sender = _bind(settings, capacity, stack)
+        sockets = Sockets(settings, capacity, stack)
+        listener, udp_sender = sockets.listener, sockets.udp_sender
         ledger = Ledger(settings.state, auction.mechanism.name, auction.cost)
         _announce_tariff(settings, ledger.last_tariff)
         watch = partial(_start_watcher, source, stack)
         engine = Engine(settings.server_config, source, ledger, udp_sender, progress, watch)
         loop.set_exception_handler(partial(_on_stray_error, engine.problems))
+        sockets.follow_interface(engine.problems)
         http = HttpServer(settings, engine, listener, access)
         end = loop.time() + settings.timeout if settings.timeout else None
         try:
@@ -83,10 +85,10 @@ async def run_server(
                     await engine.wait_for(engine.opened)
                     if engine.opened.done() and (snapshot := engine.protocol.snapshots.current):
                         encrypted = ", encrypted" * settings.encrypted
-                        log.info("datagrams go to %s:%d%s", *udp_sender.destination, encrypted)
-                        serving(
-                            Running(f"{settings.address}:{listener.port}", snapshot, engine, http)
+                        log.info(
+                            "datagrams go to %s%s", Address(*udp_sender.destination), encrypted
                         )
+                        serving(Running(str(sockets.address), snapshot, engine, http))
                         _prepare(settings, engine)
                     await asyncio.wait([engine.ended])
             summary = Summary(http.status(), http.absent(), not engine.ended.done())
@@ -148,21 +150,6 @@ def _last_word(error: Exception | None) -> Refused:
         return Refused("the server is shutting down", retry=True)
     known = isinstance(error, TransferError | InputError | LimitError)
     return Refused(f"it stopped: {error if known else 'an internal error'}")
-
-
-def _bind(settings: Settings, capacity: int, stack: AsyncExitStack) -> tuple[Listener, UdpSender]:
-    address, ttl = settings.address, 1 if settings.ttl is None else settings.ttl
-    try:
-        listener = Listener(address, settings.port, capacity, settings.mtu)
-        stack.push_async_callback(listener.close)
-        udp_sender = UdpSender(address, listener.port, settings.destination, ttl)
-    except OSError as error:
-        problem = os.strerror(error.errno) if error.errno else cause(error)
-        raise InputError(
-            f"cannot listen on {address}:{settings.port}: {problem}; choose another --port"
-        ) from None
-    stack.enter_context(udp_sender.socket)
-    return listener, udp_sender
 
 
 def _on_signals(**actions: Callable[[], None]) -> None:

@@ -8,12 +8,17 @@ from pathlib import Path
 
 from bidcast.broadcast.errors import measure
 from bidcast.broadcast.market.auction_config import AuctionConfig
-from bidcast.broadcast.net import udp
-from bidcast.broadcast.net.addresses import DEFAULT_PORT, is_loopback, refuse_ipv6
+from bidcast.broadcast.net.addresses import DEFAULT_PORT
 from bidcast.broadcast.net.listener import most_clients
+from bidcast.broadcast.net.medium import (
+    DEFAULT_GROUPS,
+    LOOPBACK,
+    Medium,
+    find_medium,
+    multicast_group,
+)
 from bidcast.broadcast.session.server_protocol import ServerConfig
 from bidcast.broadcast.transport.rate_control import MBIT
-from bidcast.broadcast.wire.datagrams import MIN_MTU
 from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES, Chunking
 from bidcast.broadcast.wire.messages import MAX_CLIENTS, MAX_PAYLOAD
 from bidcast.model.errors import InputError, quote, whole_number
@@ -22,6 +27,11 @@ from bidcast.model.limits import MAX_WIDTH
 # Mbit/s while a client of protocol 1, which reports no congestion, is here.
 LAN_RATE, LOOPBACK_RATE = 100.0, 400.0
 MIN_RATE = 0.25
+
+_NEEDS_CREDENTIALS = (
+    "the server needs TLS and a token for each client: make them with "
+    "'bidcast credentials FOLDER ID...', and pass --credentials FOLDER"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +63,6 @@ class Settings:
 
     def __post_init__(self) -> None:
         self._check_numbers()
-        refuse_ipv6(self.group or "")
         if self.gather and self.wait_timeout:
             raise InputError("--gather limits every wait, so it cannot go with --wait-timeout")
         if self.rate and (self.min_rate or 0) > self.rate:
@@ -62,17 +71,16 @@ class Settings:
             raise InputError("--piece-size is for --code erasure; an XOR code has --chunk-size")
         if self.interface is None and (self.group, self.ttl) != (None, None):
             raise InputError("--group and --ttl are for multicast, which needs --interface")
-        if self.group is not None and not udp.is_multicast(self.group):
+        if self.group is not None and not multicast_group(self.group):
             raise InputError(
-                f"--group must be an IPv4 multicast address such as {udp.DEFAULT_GROUP}, "
-                f"not {quote(self.group)}"
+                f"--group must be a multicast address such as {DEFAULT_GROUPS[4]} or "
+                f"{DEFAULT_GROUPS[6]}, not {quote(self.group)}"
             )
-        if (self.encrypt or not is_loopback(self.address)) and self.credentials is None:
-            raise InputError(
-                f"{'with --encrypt' if self.encrypt else 'off loopback'} the server needs TLS and "
-                "a token for each client: make them with 'bidcast credentials FOLDER ID...', "
-                "and pass --credentials FOLDER"
-            )
+        least_mtu = self.medium.family.least_mtu
+        if self.mtu is not None:
+            whole_number(self.mtu, "--mtu", least_mtu, 65535)
+        if self.encrypt and self.credentials is None:
+            raise InputError(f"with --encrypt {_NEEDS_CREDENTIALS}")
 
     def _check_numbers(self) -> None:
         whole_number(self.port, "--port", 0, 65535)
@@ -85,7 +93,6 @@ class Settings:
         for number, flag, least, most in (
             (self.piece_size, "--piece-size", *PIECE_SIZES),
             (self.exit_after, "--exit-after", 1, 10_000),
-            (self.mtu, "--mtu", MIN_MTU, 65535),
             (self.ttl, "--ttl", 0, 255),
         ):
             if number is not None:
@@ -101,12 +108,24 @@ class Settings:
                 measure(seconds, flag)
 
     @cached_property
-    def address(self) -> str:
-        return udp.LOOPBACK if self.interface is None else udp.interface_address(self.interface)
+    def medium(self) -> Medium:
+        """Where to listen and to send, as things stood at the start."""
+        return LOOPBACK if self.interface is None else self._find(self.interface, self.group)
 
-    @property
-    def destination(self) -> str:
-        return udp.LOOPBACK_GROUP if self.interface is None else self.group or udp.DEFAULT_GROUP
+    def find_medium_again(self) -> Medium:
+        """The same as things stand now, in the same family, or ``InputError``."""
+        if self.interface is None or not self.medium.group.is_multicast:
+            return self.medium
+        return self._find(self.interface, str(self.medium.group))
+
+    def _find(self, interface: str, group: str | None) -> Medium:
+        medium = find_medium(interface, multicast_group(group))
+        local = tuple(address for address in medium.addresses if address.is_loopback)
+        if self.credentials is not None:
+            return medium
+        if not local:
+            raise InputError(f"off loopback {_NEEDS_CREDENTIALS}")
+        return medium._replace(addresses=local)  # the loopback interface may have others too
 
     @property
     def cut(self) -> Chunking:

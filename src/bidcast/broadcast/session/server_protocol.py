@@ -29,7 +29,7 @@ from bidcast.broadcast.transport.rate_control import RateController
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.datagrams import Envelope
+from bidcast.broadcast.wire.datagrams import Envelope, family_of
 from bidcast.model.amounts import format_amount
 from bidcast.model.errors import InputError, quote
 
@@ -89,7 +89,8 @@ class ServerProtocol:
         self.has_opened = False
         self._ledger, self._destination, self._progress = ledger, destination, progress
         self._tag = secrets.token_bytes(m.TAG_SIZE)
-        self.sender = Sender(Envelope(self._tag), RateController(floor=config.floor))
+        rate_control, family = RateController(floor=config.floor), family_of(destination[0])
+        self.sender = Sender(Envelope(self._tag), rate_control, family)
         self._paths = PathController(
             self.sender, config.ceiling, config.cautious_ceiling, config.mtu
         )

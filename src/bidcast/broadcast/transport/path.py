@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.transport.sender import Sender
-from bidcast.broadcast.wire.datagrams import FULL_SYMBOL, IP_OVERHEAD, MIN_MTU, MTU
+from bidcast.broadcast.wire.datagrams import FULL_SYMBOL, MTU
 from bidcast.broadcast.wire.messages import Capabilities, Capability, Progress
 from bidcast.model.errors import quote
 
 log = logging.getLogger(__name__)
 
-_SMALLER_MTUS = 1400, 1280, MIN_MTU
+_SMALLER_MTUS = 1400, 1280, 576
 _LAG_SECONDS, _LAG_DATAGRAMS = 5.0, 500  # within which reports below the lowest rate add up
 _LARGE_SHARE, _LEAST_WASTE = 0.2, 1 << 18
 
@@ -107,7 +107,9 @@ class PathController:
 
     def on_too_big(self, path: ClientPath, size: int) -> bool:
         """Take a report that datagrams of ``size`` vanish, and say whether to start over."""
-        smaller = next((mtu for mtu in _SMALLER_MTUS if mtu < size + IP_OVERHEAD), MTU)
+        family = self.sender.family
+        packet = size + family.udp_overhead
+        smaller = next((mtu for mtu in _SMALLER_MTUS if family.least_mtu <= mtu < packet), MTU)
         if (
             self._given_mtu
             or smaller >= self._probed_mtus.get(path.id, MTU)
@@ -118,7 +120,7 @@ class PathController:
         self._adjust()
         log.warning(
             "packets of %d bytes do not reach %s; trying an MTU of %d (--mtu sets it at once)",
-            *(size + IP_OVERHEAD, quote(path.id), smaller),
+            *(packet, quote(path.id), smaller),
         )
         return True
 
@@ -150,7 +152,8 @@ class PathController:
         mtus = MTU, *self._probed_mtus.values(), *(path.mtu for path in paths)
         sender.symbol = FULL_SYMBOL
         if self._all_have(Capability.SMALL_DATAGRAMS):
-            sender.symbol = sender.envelope.symbol_size(max(self._given_mtu or min(mtus), MIN_MTU))
+            mtu = max(self._given_mtu or min(mtus), sender.family.least_mtu)
+            sender.symbol = sender.envelope.symbol_size(mtu, sender.family)
         sender.groups = self._all_have(Capability.GROUPS)
         listening = [path for path in paths if not path.deaf]
         sender.buffer = min((path.buffer for path in listening), default=math.inf)

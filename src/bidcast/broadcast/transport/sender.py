@@ -12,10 +12,11 @@ from bidcast.broadcast.wire.datagrams import (
     BEACON,
     FULL_SYMBOL,
     GROUP,
-    WIRE_OVERHEAD,
+    IPV4,
     Beacon,
     Datagrams,
     Envelope,
+    Family,
 )
 from bidcast.broadcast.wire.messages import Gone, Need, Sent
 
@@ -50,8 +51,10 @@ class Sender:
     Serial numbers are never used twice, which the encryption relies on.
     """
 
-    def __init__(self, envelope: Envelope, rate_control: RateController) -> None:
-        self.envelope, self.rate_control = envelope, rate_control
+    def __init__(
+        self, envelope: Envelope, rate_control: RateController, family: Family = IPV4
+    ) -> None:
+        self.envelope, self.rate_control, self.family = envelope, rate_control, family
         self.symbol = FULL_SYMBOL  # for new transmissions
         self.buffer = math.inf  # the smallest among the clients' sockets, in bytes
         self.measured = False  # whether any client reads beacons
@@ -180,7 +183,7 @@ class Sender:
             runs = self._take(queue, room)
             burst += runs
             room = max(0, room - _count(runs))
-        size = self.bytes - before + WIRE_OVERHEAD * _count(burst)
+        size = self.bytes - before + self.family.wire_overhead * _count(burst)
         booked_until, seconds = self._book(size, now), size / rate
         if sharing:  # until it has made up for going ahead of the reserved bytes
             self._sharing_until = booked_until

@@ -15,9 +15,6 @@ from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire.messages import Key
 
 MTU = 1500
-MIN_MTU = 576
-IP_OVERHEAD = 20 + 8  # IPv4 and UDP
-WIRE_OVERHEAD = 14 + IP_OVERHEAD  # and Ethernet
 FULL_SYMBOL = 1456  # the only size in protocol 1
 BEACON = 1 << 24  # RaptorQ numbers its symbols below this
 GROUP = 16  # symbols that are sealed as one; each datagram is then longer by a byte of the tag
@@ -26,6 +23,29 @@ _BEACON = Struct("!QQQH")
 _AUTHENTICATOR = 16
 _GROUPED = 1 << 31  # marks a place, above which stands the remainder of its group's first place
 _layout = lru_cache(64)(Struct)
+
+
+class Family(NamedTuple):
+    """What a version of IP means for the size of packets."""
+
+    header: int  # bytes of IP
+    least_mtu: int  # that every path must carry
+
+    @property
+    def udp_overhead(self) -> int:
+        return self.header + 8
+
+    @property
+    def wire_overhead(self) -> int:
+        """The bytes around a datagram on Ethernet."""
+        return 14 + self.udp_overhead
+
+
+IPV4, IPV6 = Family(header=20, least_mtu=576), Family(header=40, least_mtu=1280)
+
+
+def family_of(address: str) -> Family:
+    return IPV6 if ":" in address else IPV4
 
 
 class Beacon(NamedTuple):
@@ -73,9 +93,9 @@ class Envelope:
         self._header = Struct(f"!{len(tag)}sII")
         self.overhead = self._header.size
 
-    def symbol_size(self, mtu: int) -> int:
+    def symbol_size(self, mtu: int, family: Family) -> int:
         """The largest symbol that fits this MTU. RaptorQ wants a multiple of 8."""
-        return (mtu - IP_OVERHEAD - self.overhead) // 8 * 8
+        return (mtu - family.udp_overhead - self.overhead) // 8 * 8
 
     def wrap(
         self, serial: int, first: int, data: bytes | memoryview, symbol: int
@@ -101,7 +121,7 @@ class Envelope:
 
         It raises ``ProtocolError`` if any has another tag, or a length that none can have.
         """
-        if not self.overhead < size <= MTU - IP_OVERHEAD or len(run) % size:
+        if not self.overhead < size <= MTU - IPV4.udp_overhead or len(run) % size:
             raise ProtocolError("a datagram has the wrong length")
         count, tag = len(run) // size, self.tag
         if np.ndarray(count, f"V{len(tag)}", run, 0, (size,)).tobytes() != tag * count:
