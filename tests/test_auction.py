@@ -24,7 +24,7 @@ ANY = VCG | {"erasure/cost-share"}
 APPLIES = {
     "unicast": {row.name for row in MECHANISMS},
     "multicast": ANY | {f"{code}/greedy" for code in ("pairs", "cycles", "cliques", "mixed")},
-    "bundle": ANY | {"mixed/vcg"},
+    "bundle": ANY | {"mixed/vcg", "pairs/lp", "cycles/lp", "cliques/lp", "mixed/lp"},
     "multicast bundle": ANY,
 }
 

@@ -50,6 +50,25 @@ def test_the_radio_grid_finds_exactly_the_pairs_in_range(count):
     assert sorted(zip(*_in_range(AlwaysHears(), count), strict=True)) == expected
 
 
+@pytest.mark.parametrize("workload", [*WORKLOADS, "bundles"])
+def test_each_client_can_want_several_chunks_of_its_own(workload):
+    instance = bidcast.generate(workload, 30, wants=2)
+    for number, client in enumerate(instance.clients, 1):
+        assert list(client.bids) == [f"d{2 * number - 1}", f"d{2 * number}"]
+        assert client.bids.keys().isdisjoint(client.has)
+    assert len({chunk for client in instance.clients for chunk in client.has}) > 40
+
+
+def test_bundles_has_three_wants_and_radio_hears_each_of_them_by_chance():
+    instance = bidcast.generate("bundles", 100)
+    assert {len(client.bids) for client in instance.clients} == {3}
+    assert sum(len(c.has) for c in instance.clients) / (100 * 297) == pytest.approx(0.5, abs=0.01)
+    one, three = (bidcast.generate("radio", 500, wants=wants) for wants in (1, 3))
+    held = [sum(len(client.has) for client in radio.clients) for radio in (one, three)]
+    assert held[1] / held[0] == pytest.approx(3, abs=0.2)
+    assert any(len(client.has) % 3 for client in three.clients)
+
+
 def test_impossible_requests_are_refused():
     with pytest.raises(bidcast.InputError, match="did you mean 'radio'"):
         bidcast.generate("raido", 5)

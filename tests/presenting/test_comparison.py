@@ -35,7 +35,8 @@ def test_mechanisms_that_do_not_apply_are_listed_with_the_reason():
     result = compare(BUNDLE, time_limit=None, payments=False)
     assert "mixed/greedy: cannot price a bundle" in str(result)
     done = [entry for entry in result.mechanisms if entry.status == "done"]
-    assert {entry.code for entry in done if entry.rule != "vcg"} == {"erasure"}
+    assert {entry.code for entry in done if entry.rule not in ("vcg", "lp")} == {"erasure"}
+    assert sum(entry.rule == "lp" for entry in done) == 4
 
 
 def test_running_out_of_time_is_a_row_and_not_an_error():

@@ -2,11 +2,14 @@
 
 import math
 from fractions import Fraction
+from itertools import combinations
 
 import networkx as nx
 import numpy as np
 from scipy.optimize import linprog
 from support.strategies import millionths
+
+from bidcast import Client, Instance
 
 
 def listed_groups(instance, code, width, longest=None):
@@ -65,3 +68,33 @@ def threshold(instance, client, groups, packing=exact_packing):
 def listed_prices(instance, code, width=8):
     groups = listed_groups(instance, code, width)
     return {c.id: math.ceil(threshold(instance, c.id, groups)) for c in instance.clients}
+
+
+def listed_menus(instance, code, width=8, packing=exact_packing):
+    """For each client, the price of every set of its wants, with each want as a client."""
+    requests = {want: (c, bid) for c in instance.clients for want, bid in c.bids.items()}
+    apart = Instance(Client(want, {want: bid}, c.has) for want, (c, bid) in requests.items())
+    groups, cost = listed_groups(apart, code, width), millionths(instance.cost)
+    bids = {want: min(millionths(bid), cost) for want, (_, bid) in requests.items()}
+
+    def best(client, wants):
+        told = bids | {want: cost * (want in wants) for want in client.bids}
+        gains = {g: sum(told[want] for want in g) - cost * sends for g, sends in groups.items()}
+        gains = {group: gain for group, gain in gains.items() if gain > 0}
+        return packing(list(gains), list(gains.values())) if gains else 0
+
+    def menu(client):
+        names, nothing = sorted(client.bids), best(client, ())
+        sets = (wants for size in range(len(names) + 1) for wants in combinations(names, size))
+        return {s: math.ceil(len(s) * cost - (best(client, s) - nothing)) for s in sets}
+
+    return {client.id: menu(client) for client in instance.clients}
+
+
+def menu_choice(bids, menu):
+    """The set that leaves most; on a tie the larger, and then the first by names."""
+
+    def rank(wants):
+        return menu[wants] - sum(millionths(bids[want]) for want in wants), -len(wants), wants
+
+    return min(menu, key=rank)

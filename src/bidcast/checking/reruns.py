@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from bidcast.auction import run_auction, terms_for
 from bidcast.mechanisms.coding import CUSTOM
@@ -16,6 +17,9 @@ from bidcast.model.instance import value_of as value_of
 from bidcast.model.market import Terms
 from bidcast.model.outcome import Outcome, respelt
 from bidcast.runtime.budget import Budget
+
+if TYPE_CHECKING:
+    from bidcast.rules.lp.named_menus import NamedMenus
 
 MAX_BID = MAX_AMOUNT * UNIT
 
@@ -115,6 +119,11 @@ class Reruns:
     def formula(self) -> Formula | None:
         """The rule's formula for a price, if it has one. It keeps its work between clients."""
         return self.rule.formula(self.instance, self.terms, self.budget)
+
+    @cached_property
+    def menus(self) -> "NamedMenus | None":
+        """The clients' menus, if they choose from some. These too keep their work."""
+        return self.rule.menus(self.instance, self.terms, self.budget)
 
     def unchanged(self, *, payments: bool) -> Outcome:
         return self._run(self.instance, payments)

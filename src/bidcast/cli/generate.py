@@ -15,7 +15,7 @@ _CACHING_USERS = 7
 def command(
     context: Context,
     workload: Annotated[
-        str, Argument(metavar="WORKLOAD", help="paper, radio, dense, crowded or caching.")
+        str, Argument(metavar="WORKLOAD", help="paper, radio, dense, crowded, bundles or caching.")
     ],
     clients: Annotated[
         int,
@@ -35,6 +35,9 @@ def command(
         int | None,
         Option(metavar="F", help="In caching, how many different files the users ask for."),
     ] = None,
+    wants: Annotated[
+        int | None, Option(metavar="K", help="Wants of each client; default 1, and 3 in bundles.")
+    ] = None,
     bid: Annotated[
         str | None, Option(metavar="X", help="Everyone's bid; by default uniform on (0, 1).")
     ] = None,
@@ -46,7 +49,8 @@ def command(
 
     Client i wants chunk i, and a transmission costs 1. In paper, each client holds exactly H other
     chunks. In radio, clients are points in a square and hold half of about 24 neighbours' chunks.
-    In dense and crowded, they hold any other chunk with probability 0.3 and 0.9.
+    In dense and crowded, they hold any other chunk with probability 0.3 and 0.9. In bundles, each
+    wants three chunks of its own, and holds any other with probability 0.5.
 
     caching is coded caching with K = N users and t = H. Each user's file has a part for every set
     of t users. A user holds all parts whose set includes it, and wants the rest of its own file.
@@ -59,7 +63,8 @@ def command(
         clients = _CACHING_USERS
     if out:
         check_writable(out)
-    text = generate(workload, clients, seed=seed, held=held, bid=bid, files=files).to_json()
+    instance = generate(workload, clients, seed=seed, held=held, bid=bid, files=files, wants=wants)
+    text = instance.to_json()
     if out:
         write_file(out, text + "\n")
     else:

@@ -1,9 +1,9 @@
 """The rules: what the rest of the program needs to know to rerun and explain their prices."""
 
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from bidcast.model.amounts import format_amount
 from bidcast.model.phrases import listing
@@ -12,10 +12,14 @@ if TYPE_CHECKING:
     from bidcast.model.instance import Instance
     from bidcast.model.market import Terms
     from bidcast.rules.lp.definition import PostedPrice
+    from bidcast.rules.lp.named_menus import NamedMenus
     from bidcast.runtime.budget import Budget
 
-# From a client's id to its price in millionths; ``None`` if it already holds what it wants.
-Formula = Callable[[str], int | None]
+
+class Formula(Protocol):
+    """A client's price in millionths, for these wants or else all. ``None`` if it lacks nothing."""
+
+    def __call__(self, client: str, wants: Collection[str] | None = None) -> int | None: ...
 
 
 class PriceQuestion(NamedTuple):
@@ -41,6 +45,7 @@ class Rule:
     any_code: bool = False  # a heuristic chooses the code, and who wins on a tie
     by_size: bool = False  # the score is gain / √members
     rounds_up: bool = False  # the true threshold may lie up to a millionth below the price
+    most_wants: int | None = None  # of one client, where the work doubles with each
     promise: str = ""  # what a change to another rule gives up
     quicker: tuple[str, ...] = ()  # mechanisms to advise after a limit, the quickest last
 
@@ -63,6 +68,10 @@ class Rule:
 
     def formula(self, instance: "Instance", terms: "Terms", budget: "Budget") -> Formula | None:
         """If the rule defines its prices by a formula, a way to work it out for any client."""
+        return None
+
+    def menus(self, instance: "Instance", terms: "Terms", budget: "Budget") -> "NamedMenus | None":
+        """If the clients of this instance choose from menus of prices, a way to read those."""
         return None
 
     def fault(self, question: PriceQuestion, price: int) -> str | None:
@@ -97,6 +106,11 @@ class _Lp(Rule):
 
         return DefinedPrices(instance, terms, budget)
 
+    def menus(self, instance: "Instance", terms: "Terms", budget: "Budget") -> "NamedMenus | None":
+        from bidcast.rules.lp.named_menus import NamedMenus
+
+        return NamedMenus(instance, terms, budget) if instance.has_bundles else None
+
     def why(self, question: PriceQuestion) -> str | None:
         posted = self._posted(question)
         return posted and (
@@ -129,8 +143,17 @@ class _Lp(Rule):
 
 GREEDY = Rule("greedy", quicker=("cycles/greedy", "pairs/greedy"))
 SQRT = Rule("sqrt", by_size=True, rounds_up=True, promise="the √n bound", quicker=("pairs/greedy",))
-VCG = Rule("vcg", optimal=True, promise="the optimum", quicker=("mixed/greedy", "pairs/vcg"))
+VCG = Rule(
+    "vcg", optimal=True, promise="the optimum", quicker=("mixed/greedy", "mixed/lp", "pairs/vcg")
+)
 COST_SHARE = _CostShare(
     "cost-share", posted=True, quicker=("cycles/cost-share", "pairs/cost-share")
 )
-LP = _Lp("lp", posted=True, any_code=True, promise="some welfare", quicker=("mixed/greedy",))
+LP = _Lp(
+    "lp",
+    posted=True,
+    any_code=True,
+    most_wants=12,
+    promise="some welfare",
+    quicker=("mixed/greedy",),
+)

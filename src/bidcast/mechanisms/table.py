@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 from bidcast.mechanisms.coding import CLIQUES, CUSTOM, CYCLES, ERASURE, LINEAR, MIXED, PAIRS, Code
 from bidcast.mechanisms.pricing import COST_SHARE, GREEDY, LP, SQRT, VCG, Custom, Rule
-from bidcast.model.errors import InputError, quote, suggest
+from bidcast.model.errors import InputError, LimitError, quote, suggest
 
 if TYPE_CHECKING:
     from bidcast.model.instance import Instance
@@ -21,10 +21,15 @@ class Kind(TypedDict):
     unicast: bool
     bundles: bool
     offers: bool
+    wants: int  # of the client that has most
 
 
 def kind_of(instance: "Instance") -> Kind:
-    return Kind(unicast=instance.unicast, bundles=instance.has_bundles, offers=instance.has_offers)
+    from bidcast.model.instance import to_columns
+
+    bundles, start = instance.has_bundles, to_columns(instance)[0].wants.start
+    wants = int((start[1:] - start[:-1]).max()) if bundles else 1
+    return Kind(unicast=instance.unicast, bundles=bundles, offers=instance.has_offers, wants=wants)
 
 
 class Mechanism(NamedTuple):
@@ -76,7 +81,7 @@ class Mechanism(NamedTuple):
         return import_module(self.module, "bidcast.rules")
 
     def obstacle(
-        self, *, unicast: bool, bundles: bool, offers: bool = False
+        self, *, unicast: bool, bundles: bool, offers: bool = False, wants: int = 1
     ) -> tuple[str, str] | None:
         """Why it does not apply to such an instance: what it lacks, and what the instance has."""
         if offers and not self.offers:
@@ -85,19 +90,25 @@ class Mechanism(NamedTuple):
             return "cannot price a bundle", "a client here wants several chunks"
         if not (unicast or self.multicast):
             return "needs a unicast instance", "two clients here want the same chunk"
+        if wants > (most := self.pricing.most_wants or wants):
+            return f"prices bundles of up to {most} wants", f"a client here has {wants:,}"
         return None
 
-    def applies(self, *, unicast: bool, bundles: bool, offers: bool = False) -> bool:
-        return not self.obstacle(unicast=unicast, bundles=bundles, offers=offers)
+    def applies(
+        self, *, unicast: bool, bundles: bool, offers: bool = False, wants: int = 1
+    ) -> bool:
+        return not self.obstacle(unicast=unicast, bundles=bundles, offers=offers, wants=wants)
 
-    def advice(self, *, unicast: bool, bundles: bool, offers: bool = False) -> str | None:
+    def advice(
+        self, *, unicast: bool, bundles: bool, offers: bool = False, wants: int = 1
+    ) -> str | None:
         """A quicker mechanism that applies, and what it gives up. We never switch to it unasked."""
         names = () if self.coding.lot else self.pricing.quicker  # a lot takes one sort
         slower = names[: names.index(self.name) + 1] if self.name in names else ()
         for name in names:
             row = find(*name.split("/"))
             same = row.pricing is self.pricing
-            fits = row.applies(unicast=unicast, bundles=bundles, offers=offers)
+            fits = row.applies(unicast=unicast, bundles=bundles, offers=offers, wants=wants)
             if fits and not (same and name in slower):
                 lost = "" if same else self.pricing.promise
                 return f"try {row.spelt}" + (f", which gives up {lost}" if lost else "")
@@ -134,10 +145,10 @@ register(
     Mechanism(CYCLES, COST_SHARE, ".cost_share"),
     Mechanism(PAIRS, COST_SHARE, ".cost_share"),
     Mechanism(ERASURE, COST_SHARE, ".erasure", **_ANY, sealed=True),
-    Mechanism(MIXED, LP, ".lp.lp_rule"),
-    Mechanism(CLIQUES, LP, ".lp.lp_rule"),
-    Mechanism(CYCLES, LP, ".lp.lp_rule"),
-    Mechanism(PAIRS, LP, ".lp.lp_rule"),
+    Mechanism(MIXED, LP, ".lp.lp_rule", bundles=True),
+    Mechanism(CLIQUES, LP, ".lp.lp_rule", bundles=True),
+    Mechanism(CYCLES, LP, ".lp.lp_rule", bundles=True),
+    Mechanism(PAIRS, LP, ".lp.lp_rule", bundles=True),
 )
 DEFAULT = MECHANISMS[0]
 
@@ -169,6 +180,7 @@ def find(
     unicast: bool = True,
     bundles: bool = False,
     offers: bool = False,
+    wants: int = 1,
     sealing: bool = False,
 ) -> Mechanism:
     """The row for this code and rule, or an error that names one which applies.
@@ -176,18 +188,25 @@ def find(
     A sealed mechanism is truthful only if losers cannot read what is sent. So a caller gets one
     only if it says, with ``sealing``, that it sees to that or sends nothing itself.
     """
-    row, kind = pairing(code, rule), Kind(unicast=unicast, bundles=bundles, offers=offers)
+    row = pairing(code, rule)
+    kind = Kind(unicast=unicast, bundles=bundles, offers=offers, wants=wants)
+    error: type[InputError | LimitError] = InputError
     if not row.module:
         cause = f"there is no mechanism {row.name}"
     elif obstacle := row.obstacle(**kind):
         cause = f"{row.name} {', and '.join(obstacle)}"
+        if row.applies(unicast=unicast, bundles=bundles, offers=offers):  # but for the size
+            error = LimitError
     elif row.sealed and not sealing:
         cause = f"{row.name} needs sealed lots, which this command cannot send"
     else:
         return row
     fitting = (r for r in MECHANISMS if r.applies(**kind) and (sealing or not r.sealed))
-    nearest = min(fitting, key=lambda other: (other.code != row.code, other.rule != row.rule))
-    raise InputError(f"{cause}; use {nearest.spelt}")
+    # On bundles an exact search seldom finishes, so among equally near ones it comes last.
+    nearest = min(
+        fitting, key=lambda r: (r.code != row.code, r.rule != row.rule, bundles and r.exact)
+    )
+    raise error(f"{cause}; use {nearest.spelt}")
 
 
 def find_for(instance: "Instance", code: str, rule: str | None) -> Mechanism:

@@ -146,13 +146,7 @@ class Explainer:
     def explain(self, client: Client) -> Explanation:
         outcome, grouping = self.outcome, self.grouping
         _, served, received, _ = outcome.client(client.id)
-        price, winning_bids, rivals, reasons = (
-            self._by_lots(client, grouping)
-            if isinstance(grouping, LotGrouping)
-            else self._by_search(client)
-            if self.row.custom
-            else self._by_reruns(client)
-        )
+        price, winning_bids, rivals, reasons = self._findings(client)
         return Explanation(
             mechanism=f"{outcome.code}/{outcome.rule}",
             client=client.id,
@@ -166,6 +160,25 @@ class Explainer:
             decoding=narration.decodings(client, outcome, grouping),
             sentences=(*self.outline(client, to_decimal(price)), *reasons),
         )
+
+    def _findings(self, client: Client) -> Findings:
+        if isinstance(self.grouping, LotGrouping):
+            return self._by_lots(client, self.grouping)
+        if self.row.custom:
+            return self._by_search(client)
+        return self._by_menu(client) if self.reruns.menus else self._by_reruns(client)
+
+    def _by_menu(self, client: Client) -> Findings:
+        assert self.reruns.menus
+        _, _, received, payment = self.outcome.client(client.id)
+        reading = self.reruns.menus.read(client.id, received)
+        winning_bids = dict.fromkeys(client.bids, 0)  # which stays for the wants that it holds
+        if reading is None:
+            return Findings(0, winning_bids, (), iter(()))
+        if not reading.is_best or payment not in (None, to_decimal(reading.taken.price)):
+            raise misfit(client.id, "is treated otherwise by the mechanism")
+        winning_bids.update(reading.winning_bids)
+        return Findings(reading.taken.price, winning_bids, (), narration.menu(reading))
 
     def _by_reruns(self, client: Client) -> Findings:
         outcome, served = self.outcome, self.outcome.client(client.id).served

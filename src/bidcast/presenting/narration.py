@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from bidcast.checking.reruns import Reruns, value_of
 from bidcast.mechanisms.pricing import PriceQuestion
@@ -16,6 +16,9 @@ from bidcast.model.subchunks import subchunk_names
 from bidcast.presenting.grouping import Grouping, ServedGroup
 from bidcast.presenting.lots import AnyGrouping
 from bidcast.presenting.winning_bids import WinningBid
+
+if TYPE_CHECKING:
+    from bidcast.rules.lp.named_menus import MenuEntry, MenuReading
 
 
 class Decoding(NamedTuple):
@@ -186,6 +189,30 @@ def bundle(
         if not set(wants) <= set(client.has):
             least = format_amount(margins[name].bid)
             yield f"With its other {noun} unchanged, {least} or more {verb} {name}."
+
+
+def menu(reading: "MenuReading") -> Iterator[str]:
+    """Why a client took this set from its menu, and what bid wins each of its wants."""
+    taken = reading.taken
+    yield (
+        "No rival set its prices. It is posted one for every set of its wants: "
+        "what that set adds to the cost of the best fractional packing of groups."
+    )
+    if taken.wants:
+        yield f"No set leaves it more than this one: {_menu_entry(taken)}."
+    else:
+        yield "Its bids pass the price of no set."
+    if reading.others:
+        yield "The other sets:" if reading.is_whole else "With one want more or less:"
+        yield from (f"  {_menu_entry(entry)}." for entry in reading.others)
+    for want, bid in reading.winning_bids.items():
+        verb = "wins" if want in taken.wants else "would have won"
+        yield f"With its other bids unchanged, {format_amount(bid)} or more {verb} {want}."
+
+
+def _menu_entry(entry: "MenuEntry") -> str:
+    price, surplus = format_amount(entry.price), format_amount(entry.surplus)
+    return f"{listing(entry.wants, most=len(entry.wants))} for {price}, which leaves {surplus}"
 
 
 def searched(client: Client, served: bool, least: Mapping[str, int], price: int) -> Iterator[str]:

@@ -12,7 +12,7 @@ import math
 from copy import deepcopy
 from fractions import Fraction
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,7 +33,7 @@ MAX_DOUBTFUL = 200_000
 _MOST_REFINEMENTS = 50
 
 
-class _Difference(NamedTuple):
+class Difference(NamedTuple):
     """How an LP differs from the one whose basis is saved."""
 
     need: Vector  # added to rows' right-hand sides
@@ -65,10 +65,10 @@ class ExactRelaxation:
         # The first solution is a change too: from an LP that needs nothing, where all is 0.
         self._amounts = self._duals = Ratios({}, 1)
         self._unsettled = self._simplex.basic_variables()
-        self._solve_first(_Difference(dict.fromkeys(range(rows), 1), {}))
+        self._solve_first(Difference(dict.fromkeys(range(rows), 1), {}))
         self.value = Fraction(sum(self._duals.numerators.values()), self._duals.denominator)
 
-    def copy(self) -> "ExactRelaxation":
+    def copy(self) -> Self:
         """The same LP for another thread, under the same budget."""
         shared = {id(self._budget): self._budget, id(self._variables): list(self._variables)}
         return deepcopy(self, shared)
@@ -91,7 +91,7 @@ class ExactRelaxation:
             return Fraction(0)  # the same duals hold, with the same total
         self._simplex.change_need(row, -1.0)
         self._simplex.reoptimise(self._simplex.amounts)
-        return -self._value_change(_Difference({row: -1}, {}))
+        return -self._value_change(Difference({row: -1}, {}))
 
     def rise_at_cost(self, row: int) -> Fraction:
         """How much higher the value is if this row bids the cost."""
@@ -101,9 +101,9 @@ class ExactRelaxation:
             return Fraction(0)  # the same amounts hold, at the same cost
         self._simplex.change_cost(alone, float(raised))
         self._simplex.reoptimise(self._simplex.reduced)
-        return self._value_change(_Difference({}, {alone: raised}))
+        return self._value_change(Difference({}, {alone: raised}))
 
-    def _solve_first(self, change: _Difference) -> None:
+    def _solve_first(self, change: Difference) -> None:
         simplex = self._simplex
         simplex.take_exact_levels(*self._levels(change))
         amounts, duals = self._optimum(change)
@@ -114,14 +114,14 @@ class ExactRelaxation:
             [],
         )
         self._rounded_up[list(duals.numerators)] = self._round_up(duals)
-        simplex.save_basis(*self._floats(_Difference({}, {}), self._amounts, self._duals))
+        simplex.save_basis(*self._floats(Difference({}, {}), self._amounts, self._duals))
 
-    def _value_change(self, change: _Difference) -> Fraction:
+    def _value_change(self, change: Difference) -> Fraction:
         difference = self._proven_change(change, *self._optimum(change))
         self._simplex.restore_basis()
         return difference
 
-    def _optimum(self, change: _Difference) -> tuple[Ratios, Ratios]:
+    def _optimum(self, change: Difference) -> tuple[Ratios, Ratios]:
         """Amounts and duals that are both feasible, where they differ from the settled ones."""
         simplex, refinements = self._simplex, 0
         while refinements < _MOST_REFINEMENTS:
@@ -141,7 +141,7 @@ class ExactRelaxation:
             refinements += 1
         raise IllConditioned
 
-    def _basic_duals(self, change: _Difference) -> Ratios:
+    def _basic_duals(self, change: Difference) -> Ratios:
         """The duals under which every basic variable has a reduced cost of 0."""
         simplex = self._simplex
         others = filter(simplex.is_basic, [*change.cost, *self._unsettled])
@@ -151,7 +151,7 @@ class ExactRelaxation:
         shift = solve_exactly(solver, Ratios(sides, self._duals.denominator), self._budget)
         return self._duals.plus(shift)
 
-    def _basic_amounts(self, change: _Difference) -> Ratios:
+    def _basic_amounts(self, change: Difference) -> Ratios:
         """The amounts that meet every need with basic variables alone."""
         top, bottom = self._amounts
         left = {at: top[at] for at in self._simplex.exchanged()[1] if at in top}
@@ -162,7 +162,7 @@ class ExactRelaxation:
         amounts = self._amounts.plus(solve_exactly(solver, Ratios(sides, bottom), self._budget))
         return Ratios(amounts.numerators | dict.fromkeys(left, 0), amounts.denominator)
 
-    def _within_bids(self, change: _Difference, duals: Ratios) -> bool:
+    def _within_bids(self, change: Difference, duals: Ratios) -> bool:
         variables, rows, raised = self._variables, self._rows, change.cost
         return all(
             0
@@ -171,7 +171,7 @@ class ExactRelaxation:
             for row, dual in duals.numerators.items()
         )
 
-    def _improving_columns(self, change: _Difference, duals: Ratios) -> list[Group]:
+    def _improving_columns(self, change: Difference, duals: Ratios) -> list[Group]:
         """Some groups that are worth more than their cost; none only if there is none."""
         # The dual of a row that is not needed counts for nothing, so it may as well be 0.
         dropped = {row: 0 for row, more in change.need.items() if more < 0}
@@ -209,7 +209,7 @@ class ExactRelaxation:
         value[rows] = before
         return improving
 
-    def _proven_change(self, change: _Difference, amounts: Ratios, duals: Ratios) -> Fraction:
+    def _proven_change(self, change: Difference, amounts: Ratios, duals: Ratios) -> Fraction:
         """Check that feasible amounts and duals meet the needs and agree, and say on what."""
         settled, factor = self._amounts.numerators, amounts.denominator // self._amounts.denominator
         moves = {at: n - settled.get(at, 0) * factor for at, n in amounts.numerators.items()}
@@ -237,7 +237,7 @@ class ExactRelaxation:
                 rows[row] = rows.get(row, 0) + share
         return rows
 
-    def _reduced_cost(self, at: int, change: _Difference, duals: Ratios) -> int:
+    def _reduced_cost(self, at: int, change: Difference, duals: Ratios) -> int:
         """Over the denominator of the duals."""
         members, cost = self._variables[at]
         worth = sum([duals.numerators.get(row, 0) for row in members])
@@ -250,11 +250,11 @@ class ExactRelaxation:
     def _round_up(self, duals: Ratios) -> list[int]:
         return [-(-dual * self._steps // duals.denominator) for dual in duals.numerators.values()]
 
-    def _levels(self, change: _Difference) -> tuple[Floats, Floats]:
+    def _levels(self, change: Difference) -> tuple[Floats, Floats]:
         amounts = self._amounts.updated(self._basic_amounts(change))
         return self._floats(change, amounts, self._duals.updated(self._basic_duals(change)))
 
-    def _floats(self, change: _Difference, amounts: Ratios, duals: Ratios) -> tuple[Floats, Floats]:
+    def _floats(self, change: Difference, amounts: Ratios, duals: Ratios) -> tuple[Floats, Floats]:
         """Every variable's amount and reduced cost, each rounded once."""
         variables = range(len(self._variables))
         return (

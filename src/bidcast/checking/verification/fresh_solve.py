@@ -3,7 +3,7 @@
 ``fresh`` is the outcome of a new solve, against which the saved ``outcome`` is judged.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from heapq import nlargest
 
 from bidcast.checking.reception import Reception
@@ -14,7 +14,7 @@ from bidcast.model.amounts import format_amount, round_to_millionths
 from bidcast.model.errors import quote
 from bidcast.model.instance import Client
 from bidcast.model.outcome import Outcome
-from bidcast.model.phrases import count, formula
+from bidcast.model.phrases import count, formula, listing
 
 _LOSERS_TESTED = 3
 
@@ -32,6 +32,10 @@ def check_allocation(outcome: Outcome, fresh: Outcome, reruns: Reruns) -> Iterat
             )
         return
     yield from _check_losers(outcome, fresh, reruns)
+    if reruns.menus:  # a menu settles its own ties
+        yield from check_received(outcome, fresh)
+        yield from _check_free_code(outcome, fresh, reruns)
+        return
     ties = reruns.rule.any_code
     for id, served, _, _ in fresh.clients:
         if served != outcome.client(id).served and not (ties and _bids_its_price(id, reruns)):
@@ -54,6 +58,21 @@ def check_allocation(outcome: Outcome, fresh: Outcome, reruns: Reruns) -> Iterat
                 f"transmission {number} ({formula(transmission, fresh.field)}) is not one that "
                 f"{name} sends, nor a combination of those",
             )
+
+
+def check_received(outcome: Outcome, fresh: Outcome) -> Iterator[Violation]:
+    """Where a rule that leaves no choice of who receives what does otherwise."""
+    name = f"{outcome.code}/{outcome.rule}"
+    for id, _, due, _ in fresh.clients:
+        received = outcome.client(id).received
+        if missing := set(due).difference(received):
+            reason = (
+                f"client {quote(id)} goes without {quote(min(missing))}, but wins it under {name}"
+            )
+            yield Violation("allocation", reason, id)
+        elif extra := set(received).difference(due):
+            reason = f"client {quote(id)} receives {quote(min(extra))}, but loses it under {name}"
+            yield Violation("allocation", reason, id)
 
 
 def _welfare(outcome: Outcome, reruns: Reruns) -> int:
@@ -82,7 +101,10 @@ def _check_losers(outcome: Outcome, fresh: Outcome, reruns: Reruns) -> Iterator[
         if not (outcome.client(client.id).served or fresh.client(client.id).served)
     )
     for bid, id in nlargest(_LOSERS_TESTED, ((value_of(c, c.bids), c.id) for c in losers)):
-        if bid and (price := reruns.formula(id)) is not None and bid > price:
+        if reruns.menus:
+            if fault := _menu_fault(reruns.instance.client(id), (), 0, reruns):
+                yield Violation("allocation", f"client {quote(id)} is left out, but {fault}", id)
+        elif bid and (price := reruns.formula(id)) is not None and bid > price:
             reason = f"client {quote(id)} is left out, but bids above its price of "
             yield Violation("allocation", reason + format_amount(price), id)
 
@@ -109,11 +131,12 @@ def fresh_price(client: Client, outcome: Outcome, fresh: Outcome) -> int:
     return round_to_millionths(payment) + extra
 
 
-def price_fault(client: Client, price: int, fresh: Outcome, won: int, reruns: Reruns) -> str | None:
-    """Test a price by its formula, or by allocations alone, so that a pricing fault cannot hide.
-
-    ``won`` is what the client bid for the chunks that it is charged for.
-    """
+def price_fault(
+    client: Client, price: int, fresh: Outcome, received: Collection[str], reruns: Reruns
+) -> str | None:
+    """Test a price by its formula, or by allocations alone, so that a pricing fault cannot hide."""
+    if reruns.menus:
+        return _menu_fault(client, received, price, reruns)
     if reruns.formula:
         question = PriceQuestion(reruns.instance, reruns.terms, reruns.budget, client.id, ())
         return None if reruns.formula(client.id) == price else reruns.rule.fault(question, price)
@@ -121,12 +144,30 @@ def price_fault(client: Client, price: int, fresh: Outcome, won: int, reruns: Re
         return fault
     if reruns.rule.optimal:
         without = reruns.bidding(client.id, dict.fromkeys(client.bids, 0)).welfare
-        others = round_to_millionths(fresh.welfare) - won
+        others = round_to_millionths(fresh.welfare) - value_of(client, received)
         if price != round_to_millionths(without) - others:
             return (
                 f"the others' welfare is {without} with its bids at 0, "
                 f"and {format_amount(others)} in the outcome"
             )
+    return None
+
+
+def _menu_fault(
+    client: Client, received: Collection[str], price: int, reruns: Reruns
+) -> str | None:
+    """The set must have this price, and one want more or less must not leave the client more."""
+    assert reruns.formula
+    lacked = [want for want in client.bids if want not in client.has]
+    taken = [want for want in lacked if want in received]
+    defined = (reruns.formula(client.id, taken) or 0) if taken else 0
+    if defined != price:
+        return f"its menu gives {format_amount(defined)} for {listing(taken)}"
+    for changed in lacked:
+        other = [want for want in lacked if (want in taken) != (want == changed)]
+        cost = reruns.formula(client.id, other) or 0
+        if value_of(client, other) - cost > value_of(client, taken) - price:
+            return f"its menu has {listing(other)} for {format_amount(cost)}, which leaves it more"
     return None
 
 

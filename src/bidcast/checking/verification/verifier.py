@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterator
 
-from bidcast.checking.reruns import Reruns, as_custom, as_spelt_in, terms_of, value_of
+from bidcast.checking.reruns import Reruns, as_custom, as_spelt_in, terms_of
 from bidcast.checking.verification import consistency, fresh_solve
 from bidcast.checking.verification.expected_terms import ExpectedTerms, mechanism_of, unusual_terms
 from bidcast.checking.verification.sealed_prices import SealedPrices
@@ -131,7 +131,7 @@ def _verify_outcome(
                 priced = _priced(instance, outcome, fresh, found)
                 tested, sampled = min(samples, len(priced)), samples < len(priced)
                 found += _check_prices(priced, outcome, fresh, reruns, tested, seed)
-                notes.append(_price_note(outcome, prices, tested, seed if sampled else None))
+                notes.append(_price_note(reruns, prices, tested, seed if sampled else None))
             if own and found and not own.repeats(instance, fresh, ACCUSING_REPEATS, budget):
                 raise InputError(own.unsteady)
     return Verification(
@@ -168,16 +168,7 @@ def _check_allocation(outcome: Outcome, fresh: Outcome, reruns: Reruns) -> Itera
 def _differences(outcome: Outcome, fresh: Outcome) -> Iterator[Violation]:
     """Where a rule that leaves no choice of who receives what, or of the length, does otherwise."""
     name = f"{outcome.code}/{outcome.rule}"
-    for id, _, due, _ in fresh.clients:
-        received = outcome.client(id).received
-        if missing := set(due).difference(received):
-            reason = (
-                f"client {quote(id)} goes without {quote(min(missing))}, but wins it under {name}"
-            )
-            yield Violation("allocation", reason, id)
-        elif extra := set(received).difference(due):
-            reason = f"client {quote(id)} receives {quote(min(extra))}, but loses it under {name}"
-            yield Violation("allocation", reason, id)
+    yield from fresh_solve.check_received(outcome, fresh)
     if len(outcome.transmissions) != len(fresh.transmissions):
         sent = count(len(outcome.transmissions), "transmission")
         reason = f"the outcome has {sent}, but {name} sends {len(fresh.transmissions):,}"
@@ -212,8 +203,7 @@ def _check_prices(
             if sealed:
                 fault = sealed.fault(client, price)
             else:
-                won = value_of(client, received)
-                fault = fresh_solve.price_fault(client, price, fresh, won, reruns)
+                fault = fresh_solve.price_fault(client, price, fresh, received, reruns)
             if fault:
                 faults.append(fault)
             reruns.budget.advance()
@@ -246,13 +236,15 @@ def _notes(instance: Instance, outcome: Outcome, fresh: Outcome, wrong: bool) ->
     return notes
 
 
-def _price_note(outcome: Outcome, prices: int, tested: int, seed: int | None) -> str:
+def _price_note(reruns: Reruns, prices: int, tested: int, seed: int | None) -> str:
     how = "rerunning the allocation just above and below"
-    row = row_of(outcome.code, outcome.rule)
+    row = row_of(reruns.terms.code, reruns.terms.rule)
     if row.custom:
         how = f"{how}, except for bundles, which were only compared with a fresh run"
     elif row.pricing.optimal:
         how = f"the VCG definition and, except for bundles, by {how}"
+    elif reruns.menus:
+        how = "proving the LPs of the definition, for its set and those with one want more or less"
     elif row.pricing.any_code:
         how = "proving the two LPs of the definition"
     if seed is not None:

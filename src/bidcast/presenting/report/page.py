@@ -18,7 +18,7 @@ from bidcast.model.markup import Markup, tag
 from bidcast.model.outcome import DEFAULT_WIDTH, Outcome, spent
 from bidcast.model.phrases import count
 from bidcast.presenting.explanation import Explainer, Explanation
-from bidcast.presenting.lots import AnyGrouping
+from bidcast.presenting.lots import AnyGrouping, LotGrouping
 from bidcast.presenting.report import listings
 from bidcast.presenting.report.dependency_figure import DependencyFigure
 from bidcast.presenting.report.scatter import scatter
@@ -180,14 +180,17 @@ def _graph_figure(
 ) -> Markup:
     kinds = Counter(group.kind for group in grouping.groups)
     legend = [listings.key(kind, f"{kind} × {number:,}") for kind, number in kinds.most_common()]
+    # A lot is decoded with every holding in it, so the figure picks out none.
+    marks = "A band marks the clients that one lot serves."
+    if not isinstance(grouping, LotGrouping):
+        marks = "A band marks a chosen group, and a coloured arrow a holding used to decode."
     parts = [
         tag("p", *legend, listings.key("lost", "not served"), class_="legend"),
         graph.svg(anchors),
         tag(
             "figcaption",
-            "An arrow runs from a client to each client that holds its want. A band marks a chosen "
-            "group, and a coloured arrow a holding used to decode. Point at a client to see what "
-            "it holds; click it for its explanation.",
+            f"An arrow runs from a client to each client that holds its want. {marks} "
+            "Point at a client to see what it holds; click it for its explanation.",
         ),
     ]
     if len(graph.shown) < clients:

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bidcast.model.arrays import Floats, Indices, Longs, Rows
+from bidcast.model.arrays import Floats, Indices, Longs, Rows, select_rows
 from bidcast.relaxation.simplex import pivoting
 from bidcast.relaxation.simplex.basis import (
     ALL_PIVOTS,
@@ -158,6 +158,18 @@ class WarmSimplex:
         moved = self._basis.moved.places[: self._basis.moved.size[0]]
         basic = self._basis.basic[moved] > 0
         return moved[basic].tolist(), moved[~basic].tolist()
+
+    def moved_duals(self) -> Longs:
+        """The rows whose duals may differ from the saved ones."""
+        changed = self.reduced.changed.places[: self.reduced.changed.size[0]]
+        return changed[changed < self.rows]
+
+    def coverage(self, variables: Longs, amounts: Floats) -> Floats:
+        """What these amounts of columns of ones give each row."""
+        matrix = self._basis.matrix
+        start, rows = select_rows(Rows(matrix.start, matrix.items), variables)
+        covered = np.bincount(rows, np.repeat(amounts, np.diff(start)), self.rows)
+        return covered.astype(np.float64)
 
     def solve_rounded(self, sides: Vector, *, transposed: bool) -> tuple[Vector, Vector]:
         """Whole numbers that nearly solve a system in the basis, and what they leave over."""

@@ -5,6 +5,7 @@ changes.
 """
 
 import math
+from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from bidcast.relaxation.column_pricer import ColumnPricer
 from bidcast.relaxation.exact import ExactRelaxation
 from bidcast.relaxation.generation import Relaxation
 from bidcast.relaxation.pool import pool_of
+from bidcast.rules.lp.named_menus import Places
 from bidcast.runtime.budget import Budget
 
 _NAME, _COMPILE_SECONDS = "the check of the prices of lp", 20
@@ -38,48 +40,48 @@ class DefinedPrices:
 
     @solver_named(_NAME, _COMPILE_SECONDS)
     def __init__(self, instance: Instance, terms: Terms, budget: Budget) -> None:
-        self._instance, self._terms, self._budget = instance, terms, budget
-        market, origins = open_market(instance)
-        ids = to_columns(instance)[0].ids
-        self._parts = split(market)
-        self._places = {
-            ids[client]: (number, row)
-            for number, part in enumerate(self._parts)
-            for row, client in enumerate(origins.client[part.requests].tolist())
-        }
+        self._terms, self._budget = terms, budget
+        self._places = Places(instance)
         self._covers: dict[int, _Covers] = {}
 
     @solver_named(_NAME, _COMPILE_SECONDS)
-    def __call__(self, client: str) -> int | None:
-        """In millionths; ``None`` if the client already holds what it wants."""
-        if client not in self._places:  # it may bid 0, and so be in no part
-            posted = posted_price(client, self._instance, self._terms, self._budget)
-            return posted.price if posted else None
-        number, row = self._places[client]
-        demand, _, unit = self._parts[number]
+    def __call__(self, client: str, wants: Collection[str] | None = None) -> int | None:
+        """For these wants, or else all, in millionths. ``None`` if the client lacks nothing."""
+        if client not in self._places.of:
+            return None
+        number, rows, _ = self._places.of[client]
+        demand, _, unit = self._places.parts[number]
         if number not in self._covers:
             self._covers[number] = _Covers(demand, self._terms, self._budget)
+        asked = rows if wants is None else wants
+        at_cost = tuple((row, demand.cost * (want in asked)) for want, row in rows.items())
+        at_zero = tuple((row, 0) for row in rows.values())
         # The best packing is the sum of the bids less the cheapest cover.
         cover = self._covers[number].cheapest
-        return math.ceil(unit * (cover(row, demand.cost) - cover(row, 0)))
+        return math.ceil(unit * (cover(at_cost) - cover(at_zero)))
 
 
 class _Covers:
-    """The cheapest fractional covers of one part, with one bid changed at a time."""
+    """The cheapest fractional covers of one part, with one client's bids changed at a time."""
 
     def __init__(self, demand: Demand, terms: Terms, budget: Budget) -> None:
         self._bids, self._budget = demand.bid.tolist(), budget
         self._pricer = ColumnPricer(demand, terms, budget)
         self._rough = Relaxation(self._pricer, pool_of(()), budget)
         self._as_bid = ExactRelaxation(self._pricer, budget, self._rough)
+        self._known: dict[tuple[tuple[int, int], ...], Fraction] = {}
 
-    def cheapest(self, row: int, bid: int) -> Fraction:
-        if bid >= self._bids[row] and not self._as_bid.uncovered(row):
+    def cheapest(self, bids: tuple[tuple[int, int], ...]) -> Fraction:
+        """With each of these rows at its new bid."""
+        if all(bid >= self._bids[row] and not self._as_bid.uncovered(row) for row, bid in bids):
             return self._as_bid.value  # that cover costs the same, and no other got cheaper
-        self._rough.set_bid(row, bid)
-        value = ExactRelaxation(self._pricer, self._budget, self._rough).value
-        self._rough.set_bid(row, self._bids[row])
-        return value
+        if bids not in self._known:
+            for row, bid in bids:
+                self._rough.set_bid(row, bid)
+            self._known[bids] = ExactRelaxation(self._pricer, self._budget, self._rough).value
+            for row, _ in bids:
+                self._rough.set_bid(row, self._bids[row])
+        return self._known[bids]
 
 
 @solver_named(_NAME, _COMPILE_SECONDS)

@@ -1,6 +1,8 @@
 """The prices of the rule ``lp`` for the clients of one part, and who bids enough to win."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 from bidcast.groups.surplus.demand import Part
 from bidcast.relaxation.exact import ExactRelaxation
@@ -12,6 +14,43 @@ from bidcast.runtime.threads import cores
 # Quicker prices are spent mostly in Python, where threads would only wait for each other.
 _TRIAL_SECONDS, _SLOW_SECONDS = 0.5, 0.02
 _MOST_THREADS = 16  # each has a copy of the LP
+
+AnyRelaxation = TypeVar("AnyRelaxation", bound=ExactRelaxation)
+
+
+def for_each_client(
+    clients: list[int],
+    work_out: Callable[[int, AnyRelaxation], None],
+    relaxation: AnyRelaxation,
+    budget: Budget,
+) -> None:
+    """Each is a step of the budget's stage. If they prove slow, threads share them."""
+    waiting, begun, done = clients[::-1], CLOCK.now(), 0
+    while waiting and CLOCK.now() - begun < _TRIAL_SECONDS + done * _SLOW_SECONDS:
+        work_out(waiting.pop(), relaxation)
+        budget.advance()
+        done += 1
+    if not waiting:
+        return
+    threads = min(budget.threads or cores(), len(waiting), _MOST_THREADS)
+    copies = [relaxation.copy() for _ in range(threads - 1)]
+
+    def worker(own: AnyRelaxation) -> Worker:
+        def work(low: int, high: int) -> None:
+            for client in waiting[low:high]:
+                work_out(client, own)
+                budget.check()
+
+        return work
+
+    spread(
+        budget,
+        len(waiting),
+        worker(relaxation),
+        lambda: worker(copies.pop()),
+        threads,
+        expected_seconds=len(waiting) * _SLOW_SECONDS,
+    )
 
 
 class PostedPrices:
@@ -34,35 +73,9 @@ class PostedPrices:
 
     def prepare(self, clients: list[int], budget: Budget) -> None:
         """Work out these clients' prices as steps of the budget's stage; in threads, if slow."""
-        waiting = [client for client in reversed(clients) if client not in self._prices]
+        waiting = [client for client in clients if client not in self._prices]
         budget.advance(len(clients) - len(waiting))
-        begun, done = CLOCK.now(), 0
-        while waiting and CLOCK.now() - begun < _TRIAL_SECONDS + done * _SLOW_SECONDS:
-            self._work_out(waiting.pop(), self._relaxation)
-            budget.advance()
-            done += 1
-        if not waiting:
-            return
-        threads = min(budget.threads or cores(), len(waiting), _MOST_THREADS)
-        copies = [self._relaxation.copy() for _ in range(threads - 1)]
-
-        def worker(own: ExactRelaxation) -> Worker:
-            def work(low: int, high: int) -> None:
-                for client in waiting[low:high]:
-                    self._work_out(client, own)
-                    budget.check()
-
-            return work
-
-        first, seconds = worker(self._relaxation), len(waiting) * _SLOW_SECONDS
-        spread(
-            budget,
-            len(waiting),
-            first,
-            lambda: worker(copies.pop()),
-            threads,
-            expected_seconds=seconds,
-        )
+        for_each_client(waiting, self._work_out, self._relaxation, budget)
 
     def _work_out(self, client: int, relaxation: ExactRelaxation) -> None:
         added = relaxation.fall_at_zero(client) + relaxation.rise_at_cost(client)
