@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bidcast.checking.auditing.lies import Condition as Condition
     from bidcast.checking.auditing.lies import Lie as Lie
     from bidcast.checking.auditing.lies import Play as Play
+    from bidcast.checking.auditing.lies import TimedLie as TimedLie
     from bidcast.checking.verification.verifier import verify as verify
     from bidcast.checking.verification.violations import Verification as Verification
     from bidcast.checking.verification.violations import Violation as Violation
@@ -40,6 +41,9 @@ if TYPE_CHECKING:
     from bidcast.model.offers import Offers as Offers
     from bidcast.model.outcome import ClientResult as ClientResult
     from bidcast.model.outcome import Outcome as Outcome
+    from bidcast.model.rounds_outcome import Round as Round
+    from bidcast.model.rounds_outcome import RoundsOutcome as RoundsOutcome
+    from bidcast.model.rounds_outcome import TimedResult as TimedResult
     from bidcast.model.short_code import EntropyProof as EntropyProof
     from bidcast.model.short_code import Inequality as Inequality
     from bidcast.model.short_code import ShortestCode as ShortestCode
@@ -53,6 +57,7 @@ if TYPE_CHECKING:
     from bidcast.presenting.explanation import explain as explain
     from bidcast.presenting.narration import Decoding as Decoding
     from bidcast.presenting.report.page import report as report
+    from bidcast.rounds.solving import solve_rounds as solve_rounds
     from bidcast.shortest.classic import shortest_code as shortest_code
 
 __version__ = "0.3.0"
@@ -82,9 +87,13 @@ _lazy.export(
         "Offers": "model.offers",
         "Outcome": "model.outcome",
         "Play": "checking.auditing.lies",
+        "Round": "model.rounds_outcome",
+        "RoundsOutcome": "model.rounds_outcome",
         "ShortestCode": "model.short_code",
         "Step": "model.short_code",
         "Sweep": "experiments.python_sweep",
+        "TimedLie": "checking.auditing.lies",
+        "TimedResult": "model.rounds_outcome",
         "Verification": "checking.verification.violations",
         "Violation": "checking.verification.violations",
         "audit": "checking.auditing.auditor",
@@ -103,6 +112,7 @@ _lazy.export(
         "report": "presenting.report.page",
         "shortest_code": "shortest.classic",
         "solve": "auction",
+        "solve_rounds": "rounds.solving",
         "sweep": "experiments.python_sweep",
         "to_dataframe": "formats.interop",
         "verify": "checking.verification.verifier",

@@ -30,6 +30,7 @@ def validators(cli):
         *([{"id": "a", "bids": bids}] for bids in ({"x": 1}, {}, {"": 1}, {"x": -1}, [1])),
         *([CLIENT | extra] for extra in ({"bids": {"y": 1}}, {"hsa": []})),
         [{"id": "a", "bid": 1, "bids": {"x": 1}}],
+        *([CLIENT | {"deadline": d}] for d in (0, 2.0, "3", None, -1, 1.5, "soon", True, 2e9)),
         *([{"id": "a", "offers": offers}] for offers in ([], None, [OFFER], [OFFER, 1], [{}])),
         *([{"id": "a", "offers": [OFFER | {"wants": w}]}] for w in ("x", 7, [], ["x", "x"], [""])),
         *([{"id": "a", "offers": [OFFER]} | more] for more in ({"bid": 1}, {"bids": {"x": 1}})),

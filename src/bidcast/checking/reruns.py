@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from bidcast.auction import run_auction, terms_for
 from bidcast.mechanisms.coding import CUSTOM
@@ -11,15 +11,18 @@ from bidcast.mechanisms.custom import CustomMechanism, MechanismFunction
 from bidcast.mechanisms.pricing import Formula
 from bidcast.mechanisms.table import row_of
 from bidcast.model.amounts import MAX_AMOUNT, UNIT, round_to_millionths
-from bidcast.model.errors import InputError, LimitError, quote
-from bidcast.model.instance import Client, Instance, from_columns, to_columns
+from bidcast.model.errors import InputError, quote
+from bidcast.model.instance import Client, Instance, from_columns, refuse_windows, to_columns
 from bidcast.model.instance import value_of as value_of
 from bidcast.model.market import Terms
 from bidcast.model.outcome import Outcome, respelt
+from bidcast.model.rounds_outcome import RoundsOutcome
 from bidcast.runtime.budget import Budget
 
 if TYPE_CHECKING:
     from bidcast.rules.lp.named_menus import NamedMenus
+
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome | RoundsOutcome)
 
 MAX_BID = MAX_AMOUNT * UNIT
 
@@ -33,14 +36,15 @@ def require(value: object, kind: type, caller: str) -> None:
 def as_spelt_in(instance: Instance, outcome: Outcome, caller: str) -> Outcome:
     """Check a caller's two arguments, and give the outcome the instance's spelling of names."""
     require(instance, Instance, caller)
+    refuse_windows(instance)
     require(outcome, Outcome, caller)
     columns, _ = to_columns(instance)
     return respelt(outcome, columns.ids, columns.chunks)
 
 
 def as_custom(
-    outcome: Outcome, function: MechanismFunction | None
-) -> tuple[Outcome, CustomMechanism | None]:
+    outcome: AnyOutcome, function: MechanismFunction | None
+) -> tuple[AnyOutcome, CustomMechanism | None]:
     """If the caller says that its own function gave the outcome, that function under its name."""
     if function is None:
         return outcome, None
@@ -95,13 +99,8 @@ def with_offer(instance: Instance, client: str, wants: Collection[str], bid: int
 
 def run(instance: Instance, terms: Terms, budget: Budget, *, payments: bool) -> Outcome:
     """One solve within what is left of ``budget``, whose stage and count it leaves alone."""
-    budget.check()
-    share = Budget(max(budget.remaining(), 1e-9), lambda *_: budget.check(), budget.threads)
-    try:
+    with budget.share() as share:
         return run_auction(instance, terms._replace(payments=payments), share)
-    except LimitError:
-        budget.check()  # name the caller's limit rather than its remainder
-        raise
 
 
 class Reruns:

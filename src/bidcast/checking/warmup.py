@@ -11,6 +11,7 @@ from bidcast.compiler import compiling
 from bidcast.compiler.kernels import any_uncached, prefer_cached
 from bidcast.formats.plain_json import read_plain
 from bidcast.model.instance import Instance
+from bidcast.rounds.solving import solve_rounds
 from bidcast.shortest.classic import shortest_code
 
 
@@ -35,6 +36,7 @@ def warm_ups() -> Iterator[tuple[str, Callable[[], object]]]:
     """Named pieces of work that together compile everything."""
     for mechanism in mechanisms.MECHANISMS:
         yield mechanism.name, partial(warm_up, mechanism)
+    yield "the rounds", partial(solve_rounds, _made_up(4, 4, 2, False))
     yield "the reader", partial(read_plain, _made_up(4, 4, 2, False).to_json())
     # The last two have a part too wide for one lot of parities, and one too large for the cache.
     for shape in ((5, 5, 2), (16, 16, 4), (260, 260, 257), (4500, 4500, 4)):

@@ -17,7 +17,7 @@ from bidcast.cli.terminal import NoticeHandler, notice
 from bidcast.model.errors import InputError, InternalError, LimitError
 
 COMMANDS = (
-    *("solve", "shortest", "generate", "import", "schema", "compile"),
+    *("solve", "rounds", "shortest", "generate", "import", "schema", "compile"),
     *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
     *("serve", "fetch", "sign", "rollback", "status", "ledger", "credentials", "demo"),
 )

@@ -39,6 +39,13 @@ def command(
     coalitions: Annotated[
         bool, Option("--coalitions", help="Also let clients lie together, so that each gains.")
     ] = False,
+    pricing: Annotated[
+        str | None,
+        Option(metavar="P", help="If FILE has windows, as in rounds: window (default) or round."),
+    ] = None,
+    late_deadlines: Annotated[
+        bool, Option("--late-deadlines", help="Also let a client claim a later deadline.")
+    ] = False,
     client: Annotated[
         list[str] | None, Option(metavar="ID", help="Audit only this client; may be repeated.")
     ] = None,
@@ -56,6 +63,8 @@ def command(
     Takes FILE as the truth, and lets one client at a time try other bids and wants, hide chunks
     and ride free. Also tests the four conditions of the paper's Theorem 1. Exits with status 1 if
     it finds a lie or a broken condition.
+
+    If FILE has windows of rounds, a client may also come late or leave early.
     """
     from bidcast.checking.auditing.auditor import audit
     from bidcast.formats.instances import load
@@ -74,6 +83,8 @@ def command(
             ignore_seal=ignore_seal,
             twins=twins,
             coalitions=coalitions,
+            pricing=pricing,
+            late_deadlines=late_deadlines,
             clients=client or None,
             samples=samples,
             seed=seed,

@@ -28,6 +28,16 @@ Rule = Annotated[
         autocompletion=lambda: list(RULES),
     ),
 ]
+Pricing = Annotated[
+    str,
+    Option(
+        "--pricing",
+        metavar="P",
+        help="window: the least price over a client's window; needs greedy or sqrt. "
+        "round: each round is priced alone.",
+        autocompletion=lambda: ["window", "round"],
+    ),
+]
 MaxWidth = Annotated[
     int, Option("--max-width", metavar="K", help="Most chunks in one XOR, for cliques and mixed.")
 ]

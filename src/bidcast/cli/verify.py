@@ -16,7 +16,8 @@ def command(
     outcome: Annotated[
         str,
         Argument(
-            metavar="OUTCOME.json", help="From solve or shortest --json; - for standard input."
+            metavar="OUTCOME.json",
+            help="From solve, rounds or shortest with --json; - for standard input.",
         ),
     ],
     code: Annotated[str | None, Option(metavar="C", help="Fail if the code is another.")] = None,
@@ -26,6 +27,9 @@ def command(
     ] = None,
     field: Annotated[int | None, Option(metavar="Q", help="Fail if the field is another.")] = None,
     split: Annotated[int | None, Option(metavar="K", help="Fail if the split is another.")] = None,
+    pricing: Annotated[
+        str | None, Option(metavar="P", help="Fail if rounds were priced in another way.")
+    ] = None,
     samples: Annotated[
         int | None,
         Option(metavar="N", help="Prices to test by rerunning; default all up to 100, else 25."),
@@ -50,7 +54,7 @@ def command(
     from bidcast.formats.outcomes import load_result
     from bidcast.model.amounts import MAX_AMOUNT
     from bidcast.model.instance import Instance
-    from bidcast.model.outcome import Outcome
+    from bidcast.model.short_code import ShortestCode
 
     if file == outcome == "-":
         raise InputError("only one of FILE and OUTCOME.json can come from standard input")
@@ -61,13 +65,13 @@ def command(
     except InputError:
         load(file, cost=cost, encoding=encoding, default_bid=0)  # its fault comes first
         raise
-    default_bid = None if isinstance(claimed, Outcome) else 0
+    default_bid = 0 if isinstance(claimed, ShortestCode) else None
     instance = load(file, cost=cost, encoding=encoding, default_bid=default_bid)
     tabular = file.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
     assumed_terms = {}
     if (
         tabular
-        and isinstance(claimed, Outcome)
+        and not isinstance(claimed, ShortestCode)
         and cost is None
         and instance.cost != claimed.cost
         and 0 < claimed.cost <= MAX_AMOUNT
@@ -84,6 +88,7 @@ def command(
             max_width=max_width,
             field=field,
             split=split,
+            pricing=pricing,
             samples=len(instance) if every else samples,
             seed=seed,
             time_limit=time_limit,

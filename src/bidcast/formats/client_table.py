@@ -1,7 +1,8 @@
 """An instance from a table with the columns id, wants, has and bid."""
 
 import re
-from collections.abc import Set
+from collections.abc import Callable, Mapping, Sequence, Set
+from numbers import Number
 from typing import Any, Protocol, TypeVar
 
 from bidcast.formats.holdings import HoldingsReader, split
@@ -13,6 +14,7 @@ from bidcast.model.amounts import Amount, to_millionths
 from bidcast.model.columns import ColumnBuilder, Columns
 from bidcast.model.errors import InputError, quote
 from bidcast.model.names import to_name
+from bidcast.model.windows import WINDOW_KEYS, to_round
 
 R = TypeVar("R")
 
@@ -20,6 +22,10 @@ COLUMNS = ("id", "wants", "has", "bid")
 
 NUMBERED_COLUMN = re.compile(r"(has|wants|bid)[ ._-]?[0-9]+")
 _LIKE_HAS = re.compile(r"[has]{2,4}|has\W.*|haves?|hold(s|ings?)?|held|cached?")
+_LIKE_WINDOW = {
+    "arrives": re.compile(r"arr+iv.*|starts?"),
+    "deadline": re.compile(r"dead.?lin.*|due"),
+}
 _NUMBER = re.compile(r"[0-9]++(?:[.,][0-9]++)?|[.,][0-9]++")
 
 
@@ -36,6 +42,45 @@ class ClientRows(Protocol[R]):
 
     def held_by(self, row: R) -> list[Any]: ...
 
+    def window_of(self, row: R) -> dict[str, int]: ...
+
+
+class WindowColumns:
+    """The columns ``arrives`` and ``deadline``, as far as a table has them. A blank is ``None``."""
+
+    def __init__(
+        self,
+        columns: Mapping[str, Sequence[Any]],
+        names: Sequence[str],
+        separator: str,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._columns: dict[str, tuple[Sequence[Any], NumberFormat]] = {}
+        for name, cells in columns.items():
+            filled = [cell for cell in cells if cell is not None]
+            if any(map(_is_number, filled)):
+                texts = [cell for cell in filled if isinstance(cell, str)]
+                self._columns[name] = cells, NumberFormat(texts, separator)
+            elif filled:  # such as dates, in a table from before there were rounds
+                warn(f"the column {name!r} is ignored, since it has no numbers of rounds")
+        for missing in _LIKE_WINDOW.keys() - columns.keys() if self._columns else ():
+            for name in filter(_LIKE_WINDOW[missing].fullmatch, names):
+                warn(f"the column {quote(name)} is ignored; did you mean {missing!r}?")
+
+    def read(self, place: int) -> dict[str, int]:
+        """The ends of a window that the row at this place gives."""
+        return {
+            name: to_round(numbers.plain(cell) if isinstance(cell, str) else cell, name)
+            for name, (cells, numbers) in self._columns.items()
+            if (cell := cells[place]) is not None
+        }
+
+
+def _is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMBER.fullmatch(cell.lstrip("+-")))
+    return isinstance(cell, Number)
+
 
 def collect_clients(table: ClientRows[R]) -> Columns:
     """A table's clients. Rows that share an id make a bundle, which holds what any row lists."""
@@ -51,9 +96,24 @@ def collect_clients(table: ClientRows[R]) -> Columns:
                 bids += table.bids_of(row)
                 held += table.held_by(row)
             builder.add(name, bids, held)
+            window = _common_window(table, rows)
+            builder.add_window(window.get("arrives"), window.get("deadline"))
         except InputError as error:
             raise _at_faulty_row(table, rows, error) from None
     return builder.finish()
+
+
+def _common_window(table: ClientRows[R], rows: list[R]) -> dict[str, int]:
+    """Any row of a bundle may give its window, but no two may differ."""
+    window: dict[str, int] = {}
+    for row in rows:
+        for end, number in table.window_of(row).items():
+            if window.setdefault(end, number) != number:
+                raise InputError(
+                    f"its rows give both {window[end]} and {number} for {end!r}; a client has one "
+                    "window, so give the other want an id of its own"
+                )
+    return window
 
 
 def _at_faulty_row(table: ClientRows[R], rows: list[R], error: InputError) -> InputError:
@@ -69,6 +129,7 @@ def _at_faulty_row(table: ClientRows[R], rows: list[R], error: InputError) -> In
                 to_millionths(bid, "bid")
             for chunk in table.held_by(row):
                 to_name(chunk, "a chunk in 'has'")
+            table.window_of(row)
         except InputError as own:
             error = own
             break
@@ -111,6 +172,10 @@ class _CsvRows:
         self._numbers = NumberFormat(
             [self._bid_cell(row.cells) for row in self.rows], header.separator
         )
+        places = {name: locate(header, name) for name in WINDOW_KEYS if name in header.names}
+        ends = {name: [row.cells[at] or None for row in self.rows] for name, at in places.items()}
+        self._windows = WindowColumns(ends, header.names, header.separator, file.warn)
+        self._place_of_line = {row.line: n for n, row in enumerate(self.rows)} if ends else {}
 
     def place_of(self, row: Row) -> str:
         return f"line {row.line}"
@@ -126,6 +191,9 @@ class _CsvRows:
 
     def held_by(self, row: Row) -> list[str]:
         return [] if self._has is None else self._holdings.read(row.cells[self._has])
+
+    def window_of(self, row: Row) -> dict[str, int]:
+        return self._windows.read(self._place_of_line[row.line]) if self._place_of_line else {}
 
     def surplus_holdings(self) -> int:
         """The held chunks, counted ahead only if the cells have room for too many."""
@@ -193,7 +261,8 @@ class _CsvRows:
     def _check_no_holdings(self, wanted: Set[str]) -> None:
         """Without a column 'has', refuse one that holds the holdings under another name."""
         for place, name in enumerate(self._header.names):
-            if name in COLUMNS or (place == 0 and not name):  # a data frame's index has no name
+            is_index = place == 0 and not name  # a data frame's has no name
+            if name in COLUMNS or name in WINDOW_KEYS or is_index:
                 continue
             words = (re.findall(r"[^\s,;|'\"\[\]]+", row.cells[place]) for row in self.rows)
             if _LIKE_HAS.fullmatch(name) or not all(map(wanted.isdisjoint, words)):

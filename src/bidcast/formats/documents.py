@@ -28,9 +28,9 @@ def check_structure(text: str) -> None:
         if depths.max() > limits.MAX_NESTING:
             raise InputError(f"nested deeper than the limit of {limits.MAX_NESTING} levels")
         depth = int(depths[-1])
-    # A client has at most two objects, and four commas besides those between its chunks.
+    # A client has at most two objects, and six commas besides those between its chunks.
     objects = skeleton.count(b"{")
-    limits.check_size((objects - 1) // 2, skeleton.count(b",") - 4 * objects - 16)
+    limits.check_size((objects - 1) // 2, skeleton.count(b",") - 6 * objects - 16)
 
 
 def parse_json(text: str) -> Any:

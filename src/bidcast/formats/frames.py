@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from bidcast.formats.client_table import COLUMNS, NUMBERED_COLUMN, collect_clients
+from bidcast.formats.client_table import COLUMNS, NUMBERED_COLUMN, WindowColumns, collect_clients
 from bidcast.formats.holdings import HoldingsReader
 from bidcast.formats.numbers import NumberFormat
 from bidcast.model.amounts import Amount, to_cost
@@ -13,6 +13,9 @@ from bidcast.model.errors import InputError, quote
 from bidcast.model.instance import Instance, check_default_bid, from_columns
 from bidcast.model.limits import check_size
 from bidcast.model.names import to_name
+from bidcast.model.windows import WINDOW_KEYS
+
+_KNOWN = (*COLUMNS, "bids", *WINDOW_KEYS)
 
 
 def is_frame(value: object) -> bool:
@@ -24,7 +27,8 @@ def from_dataframe(frame: Any, *, cost: Amount = 1, default_bid: Amount | None =
 
     Columns may come in any order and case, and rows that repeat an id make a bundle. ``id`` may be
     the index. A cell of ``has`` is a collection of chunks, text as in CSV, or missing. A column
-    ``bids`` may map chunks to bids, in place of ``wants`` and ``bid``.
+    ``bids`` may map chunks to bids, in place of ``wants`` and ``bid``. The columns ``arrives`` and
+    ``deadline`` give windows of rounds.
 
     Args:
         frame: With the columns ``id``, ``wants``, ``has`` and ``bid``.
@@ -50,18 +54,22 @@ def from_dataframe(frame: Any, *, cost: Amount = 1, default_bid: Amount | None =
     check_size(len(frame) // 2, 0)  # as many rows as a CSV table may have
     check_default_bid(default_bid)
     columns = _columns(frame, bids_needed=default_bid is None)
-    return from_columns(collect_clients(_FrameRows(frame.index, columns, default_bid)), millionths)
+    return from_columns(collect_clients(_FrameRows(frame, columns, default_bid)), millionths)
 
 
 class _FrameRows:
     """The ``ClientRows`` of a data frame. A row is known by its position."""
 
-    def __init__(self, labels: Any, columns: dict[str, list[Any]], default: Amount | None) -> None:
-        self.rows, self._labels, self._has = list(range(len(labels))), list(labels), columns["has"]
+    def __init__(self, frame: Any, columns: dict[str, list[Any]], default: Amount | None) -> None:
+        self.rows, self._labels = list(range(len(frame))), list(frame.index)
+        self._has = columns["has"]
+        ends = {name: list(map(_trimmed, columns[name])) for name in WINDOW_KEYS if name in columns}
+        self._windows = WindowColumns(ends, _names(frame), ",", _warn)
         numbers = NumberFormat([bid.strip() for bid in columns["bid"] if isinstance(bid, str)], ",")
         self._ids: list[str] = []
         self._bids: list[list[tuple[str, object]]] = []
-        for row, client, want, _, bid, bundle in zip(self.rows, *columns.values(), strict=True):
+        cells = zip(columns["id"], columns["wants"], columns["bid"], columns["bids"], strict=True)
+        for row, (client, want, bid, bundle) in enumerate(cells):
             try:
                 self._ids.append(_name(client, "id"))
                 bids = _bids(want, bid, bundle, numbers)
@@ -91,17 +99,19 @@ class _FrameRows:
             return sorted(cell, key=str)  # a set's own order differs between processes
         return list(cell) if hasattr(cell, "__iter__") else [cell]
 
+    def window_of(self, row: int) -> dict[str, int]:
+        return self._windows.read(row)
+
 
 def _columns(frame: Any, *, bids_needed: bool) -> dict[str, list[Any]]:
-    """The cells of id, wants, has, bid and bids, in that order; ``None`` is a missing one."""
-    known = (*COLUMNS, "bids")
+    """The cells of id, wants, has, bid and bids, and of any window; ``None`` is a missing one."""
     levels = [level for level in frame.index.names if level not in frame.columns]
-    if levels := [level for level in levels if str(level).strip().casefold() in known]:
+    if levels := [level for level in levels if str(level).strip().casefold() in _KNOWN]:
         frame = frame.reset_index(levels)
-    names = [str(label).strip().casefold() for label in frame.columns]
+    names = _names(frame)
     _check_names(names, ("id", "wants", "bid") if bids_needed else ("id", "wants"))
-    columns: dict[str, list[Any]] = {name: [None] * len(frame) for name in known}
-    for name in filter(names.__contains__, known):
+    columns: dict[str, list[Any]] = {name: [None] * len(frame) for name in (*COLUMNS, "bids")}
+    for name in filter(names.__contains__, _KNOWN):
         if names.count(name) > 1:
             raise InputError(f"the column {name!r} is repeated")
         column = frame.iloc[:, names.index(name)]
@@ -109,6 +119,18 @@ def _columns(frame: Any, *, bids_needed: bool) -> dict[str, list[Any]]:
         cells = zip(column.array, column.isna(), strict=True)
         columns[name] = [None if missing else cell for cell, missing in cells]
     return columns
+
+
+def _names(frame: Any) -> list[str]:
+    return [str(label).strip().casefold() for label in frame.columns]
+
+
+def _trimmed(cell: object) -> object:
+    return cell.strip() or None if isinstance(cell, str) else cell
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
 
 
 def _check_names(names: list[str], needed: tuple[str, ...]) -> None:
@@ -120,7 +142,7 @@ def _check_names(names: list[str], needed: tuple[str, ...]) -> None:
             raise InputError(f"the column {name!r} is missing; found {found}")
     for name in filter(NUMBERED_COLUMN.fullmatch, names):
         raise InputError(f"the column {quote(name)} would be ignored; list all holdings in 'has'")
-    if "has" not in names and set(names) - {*COLUMNS, "bids"}:
+    if "has" not in names and set(names).difference(_KNOWN):
         raise InputError(f"the column 'has' is missing; found {found}. Rename one, or add it empty")
     if "has" not in names:
         warnings.warn("there is no column 'has', so no client holds anything", stacklevel=4)

@@ -78,7 +78,7 @@ def _read(file: TextFile, default_bid: Amount | None, *, cost_given: bool) -> tu
     if instance is None:
         check_structure(file.text)
         document = parse_json(file.text)
-        if isinstance(document, dict) and "transmissions" in document:
+        if isinstance(document, dict) and ("transmissions" in document or "pricing" in document):
             raise InputError("this is an outcome, where an instance was expected")
         instance = Instance.from_dict(document, default_bid=default_bid)
     return to_columns(instance)

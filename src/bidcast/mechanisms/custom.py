@@ -11,7 +11,7 @@ from bidcast.mechanisms.table import CODES
 from bidcast.model.amounts import Amount, round_to_millionths, to_decimal, to_number
 from bidcast.model.errors import InputError, quote, whole_number
 from bidcast.model.frozen_map import FrozenMap
-from bidcast.model.instance import Client, Instance, is_served, to_columns, value_of
+from bidcast.model.instance import Client, Instance, is_served, refuse_windows, to_columns, value_of
 from bidcast.model.names import Spellings, composed
 from bidcast.model.outcome import ClientResult, Outcome, sending_cost
 from bidcast.model.subchunks import MAX_SPLIT, subchunk_names
@@ -55,6 +55,7 @@ class CustomMechanism:
         return f"{CUSTOM.name}/{self.rule}"
 
     def answer(self, instance: Instance) -> Answer:
+        refuse_windows(instance)
         given = self.function(instance)
         try:
             return self._read(given, instance)

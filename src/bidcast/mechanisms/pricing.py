@@ -42,6 +42,7 @@ class Rule:
     name: str
     optimal: bool = False  # any optimum will do, and a price is the welfare that others give up
     posted: bool = False  # a price is posted, and no one rival sets it
+    greedy: bool = False  # it picks the best group again and again, so a loser has no influence
     any_code: bool = False  # a heuristic chooses the code, and who wins on a tie
     by_size: bool = False  # the score is gain / √members
     rounds_up: bool = False  # the true threshold may lie up to a millionth below the price
@@ -141,8 +142,15 @@ class _Lp(Rule):
         )
 
 
-GREEDY = Rule("greedy", quicker=("cycles/greedy", "pairs/greedy"))
-SQRT = Rule("sqrt", by_size=True, rounds_up=True, promise="the √n bound", quicker=("pairs/greedy",))
+GREEDY = Rule("greedy", greedy=True, quicker=("cycles/greedy", "pairs/greedy"))
+SQRT = Rule(
+    "sqrt",
+    greedy=True,
+    by_size=True,
+    rounds_up=True,
+    promise="the √n bound",
+    quicker=("pairs/greedy",),
+)
 VCG = Rule(
     "vcg", optimal=True, promise="the optimum", quicker=("mixed/greedy", "mixed/lp", "pairs/vcg")
 )

@@ -211,6 +211,9 @@ def find(
 
 def find_for(instance: "Instance", code: str, rule: str | None) -> Mechanism:
     """``find`` for an auction on an instance, whose outcome says whether it must be sealed."""
+    from bidcast.model.instance import refuse_windows
+
+    refuse_windows(instance)
     return find(code, rule, **kind_of(instance), sealing=True)
 
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidcast.model.amounts import UNIT, to_millionths
-from bidcast.model.arrays import Indices, Longs, Rows, starts
+from bidcast.model.arrays import Indices, Integers, Longs, Rows, select_rows, starts
 from bidcast.model.errors import InputError, LimitError, quote
 from bidcast.model.limits import MAX_CATALOGUE, MAX_NAME_LENGTH, check_size
 from bidcast.model.names import composed, to_name, to_object
 from bidcast.model.offers import Offers, read_offers
+from bidcast.model.windows import WINDOW_KEYS, Window, Windows, to_window, to_windows
 
-_CLIENT_KEYS = ("id", "wants", "has", "bid", "bids", "offers")
+_CLIENT_KEYS = ("id", "wants", "has", "bid", "bids", "offers", *WINDOW_KEYS)
 
 NumberedOffer = tuple[tuple[int, ...], int]  # its chunks, and its bid in millionths
 
@@ -32,6 +33,33 @@ class Columns(NamedTuple):
     held: Rows  # as reported: in any order, perhaps with repeats
     offers: Mapping[int, tuple[NumberedOffer, ...]] = {}  # by the client's place
     catalogue: Indices | None = None
+    windows: Windows | None = None  # if any client gave one
+
+
+def select_clients(columns: Columns, places: Integers) -> Columns:
+    """Some of the clients, without their windows, and with only the chunks that they name."""
+    wants, held = select_rows(columns.wants, places), select_rows(columns.held, places)
+    first_request = np.repeat(columns.wants.start[places] - wants.start[:-1], np.diff(wants.start))
+    catalogue = _indices([]) if columns.catalogue is None else columns.catalogue
+    named = np.unique(np.concatenate((wants.items, held.items, catalogue)))
+
+    def renumbered(chunks: Indices | tuple[int, ...]) -> Indices:
+        return np.searchsorted(named, chunks).astype(np.int32)
+
+    offers = {
+        number: tuple((tuple(renumbered(chunks).tolist()), bid) for chunks, bid in own)
+        for number, place in enumerate(places.tolist())
+        if (own := columns.offers.get(place))
+    }
+    return Columns(
+        ids=tuple(map(columns.ids.__getitem__, places.tolist())),
+        chunks=tuple(map(columns.chunks.__getitem__, named.tolist())),
+        wants=Rows(wants.start, renumbered(wants.items)),
+        bids=columns.bids[first_request + np.arange(len(wants.items))],
+        held=Rows(held.start, renumbered(held.items)),
+        offers=offers,
+        catalogue=None if columns.catalogue is None else renumbered(catalogue),
+    )
 
 
 class ColumnBuilder:
@@ -47,6 +75,7 @@ class ColumnBuilder:
         self._held: list[int] = []
         self._held_counts: list[int] = []
         self._offers: dict[int, tuple[NumberedOffer, ...]] = {}
+        self._windows: dict[int, Window] = {}
 
     def add(self, client: object, bids: Collection[tuple[object, object]], has: Any) -> None:
         """Add a client, given its id, its (chunk, bid) pairs and its holdings."""
@@ -85,6 +114,11 @@ class ColumnBuilder:
             for wants, bid in offers
         )
 
+    def add_window(self, arrives: object, deadline: object) -> None:
+        """Give the client that was added last a window, unless both ends are ``None``."""
+        if window := to_window(arrives, deadline):
+            self._windows[len(self._ids) - 1] = window
+
     def add_object(self, value: object) -> None:
         """Add a client in its JSON form."""
         client = to_object(value, "the client", _CLIENT_KEYS)
@@ -96,11 +130,12 @@ class ColumnBuilder:
             if bundle or "wants" in client or "bid" in client:
                 raise InputError("give only one of 'offers', 'bids', and 'wants' with 'bid'")
             self.add_report(client["id"], read_offers(client["offers"]), client.get("has"))
-            return
-        if bundle and ("wants" in client or "bid" in client):
+        elif bundle and ("wants" in client or "bid" in client):
             raise InputError("give either 'bids', or 'wants' and 'bid', not both")
-        bids = bid_pairs(client["bids"]) if bundle else ((client["wants"], client["bid"]),)
-        self.add(client["id"], bids, client.get("has"))
+        else:
+            bids = bid_pairs(client["bids"]) if bundle else ((client["wants"], client["bid"]),)
+            self.add(client["id"], bids, client.get("has"))
+        self.add_window(client.get("arrives"), client.get("deadline"))
 
     def finish(self, catalogue: object = None) -> Columns:
         """The clients so far, and the server's catalogue, which must have all that they want."""
@@ -113,6 +148,7 @@ class ColumnBuilder:
             Rows(starts(_indices(self._held_counts)), _indices(self._held)),
             self._offers,
             listed,
+            to_windows(self._windows, len(self._ids)) if self._windows else None,
         )
 
     def _catalogue(self, value: object) -> Indices:

@@ -24,26 +24,77 @@ from bidcast.model.frozen_map import FrozenMap
 from bidcast.model.json_layout import json_text
 from bidcast.model.names import Spellings, to_name, to_object, two_spellings
 from bidcast.model.offers import ListedOffer, Offers, best_offer
+from bidcast.model.windows import Windows
 
 
-class Client(NamedTuple):
+class _Report(NamedTuple):
+    """The part of a ``Client`` that it unpacks to."""
+
+    id: str
+    bids: Mapping[str, Decimal]
+    has: Collection[str] = ()
+
+
+class Client(_Report):
     """One client's report. An ``Instance`` checks it.
+
+    It is the named tuple ``(id, bids, has)``. A window of rounds is given by keyword.
 
     Attributes:
         id: Its name.
         bids: Each chunk that it wants, with the bid for it. More than one make a bundle, whose
             bids add up. For values that do not, give ``Offers``.
         has: The chunks that it holds.
+        arrives: For ``solve_rounds``, the first round in which it takes part; by default 0.
+        deadline: The last such round; by default the first.
     """
 
-    id: str
-    bids: Mapping[str, Decimal]
-    has: Collection[str] = ()
+    # These stay outside the tuple, since released programs unpack a client into three.
+    arrives: int | None = None
+    deadline: int | None = None
+
+    def __new__(
+        cls,
+        id: str,
+        bids: Mapping[str, Decimal],
+        has: Collection[str] = (),
+        *,
+        arrives: int | None = None,
+        deadline: int | None = None,
+    ) -> Self:
+        client = tuple.__new__(cls, (id, bids, has))
+        if arrives is not None or deadline is not None:
+            vars(client).update(arrives=arrives, deadline=deadline)
+        return client
 
     @property
     def offers(self) -> tuple[ListedOffer, ...]:
         """Each offer's chunks and bid; none unless ``bids`` are ``Offers``."""
         return self.bids.listed if isinstance(self.bids, Offers) else ()
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | vars(self)
+
+    def _replace(self, /, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+    __replace__ = _replace
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Client is immutable; use _replace({name}=...)")
+
+    def __eq__(self, other: object) -> bool:
+        window = getattr(other, "arrives", None), getattr(other, "deadline", None)
+        return (self.arrives, self.deadline) == window and super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"{type(self).__name__}({fields})"
 
 
 class Instance:
@@ -56,8 +107,8 @@ class Instance:
         chunks: The server's catalogue, in order, from which ``erasure`` cuts its lots.
 
     Raises:
-        InputError: A name or an amount is bad, two clients have one id, or a want is not in the
-            catalogue.
+        InputError: A name, an amount or a window is bad, two clients have one id, or a want is not
+            in the catalogue.
         LimitError: The input is past a size limit.
 
     Examples:
@@ -80,6 +131,7 @@ class Instance:
                 raise InputError(f"client {number} must be a bidcast.Client, not {quote(client)}")
             try:
                 builder.add_report(client.id, client.bids, client.has)
+                builder.add_window(client.arrives, client.deadline)
             except InputError as error:
                 raise _at_client(error, number, client.id) from None
         self._cost = to_cost(cost)
@@ -156,6 +208,11 @@ class Instance:
         """Whether some client's values are given as ``Offers``."""
         return bool(self._columns.offers)
 
+    @property
+    def has_windows(self) -> bool:
+        """Whether some client gave ``arrives`` or ``deadline``. Then ``clients`` all have both."""
+        return self._columns.windows is not None
+
     def client(self, id: str | int) -> Client:
         """Look up one client.
 
@@ -206,6 +263,8 @@ class Instance:
                 clients.append({"id": client.id, "wants": want, "has": [*client.has], "bid": bid})
             else:
                 clients.append({"id": client.id, "bids": bids, "has": [*client.has]})
+            if self.has_windows:
+                clients[-1] |= {"arrives": client.arrives, "deadline": client.deadline}
         catalogue = {} if self.chunks is None else {"chunks": list(self.chunks)}
         return {"cost": to_json_number(self.cost), **catalogue, "clients": clients}
 
@@ -239,7 +298,7 @@ class Instance:
 
     @cached_property
     def _clients(self) -> tuple[Client, ...]:
-        ids, chunks, wants, bids, held, offers, _ = self._columns
+        ids, chunks, wants, bids, held, offers, _, windows = self._columns
         names = np.array(chunks, object)
         wanted, holdings = names[wants.items].tolist(), names[held.items].tolist()
         distinct, which = np.unique(bids, return_inverse=True)  # large bundles repeat their bids
@@ -256,6 +315,9 @@ class Instance:
         for place, own in offers.items():
             listed = ((map(chunks.__getitem__, offer), to_decimal(bid)) for offer, bid in own)
             clients[place] = clients[place]._replace(bids=Offers(listed))
+        if windows is not None:
+            ends = zip(clients, windows.arrives.tolist(), windows.deadline.tolist(), strict=True)
+            clients = [client._replace(arrives=a, deadline=d) for client, a, d in ends]
         return tuple(clients)
 
 
@@ -271,6 +333,23 @@ def from_columns(columns: Columns, cost: int, *, new_names: bool = True) -> Inst
 def to_columns(instance: Instance) -> tuple[Columns, int]:
     """The inverse of ``from_columns``. The arrays are shared: leave them unchanged."""
     return instance._columns, instance._cost
+
+
+def windows_of(instance: Instance) -> Windows:
+    """Every client's window. In an instance without any, that is round 0."""
+    windows = instance._columns.windows
+    if windows is None:
+        return Windows(np.zeros(len(instance), np.int64), np.zeros(len(instance), np.int64))
+    return windows
+
+
+def refuse_windows(instance: Instance) -> None:
+    """For whatever deals with a single round, and would pass over the windows without a word."""
+    if instance.has_windows:
+        raise InputError(
+            "the clients have windows of rounds ('arrives' and 'deadline'), but this is about a "
+            "single round; use bidcast rounds, or solve_rounds in Python"
+        )
 
 
 def value_of(client: Client, chunks: Iterable[str]) -> int:

@@ -13,6 +13,7 @@ MAX_NAME_LENGTH = 4_096
 MAX_FILE_BYTES = 1 << 30  # after decompression
 MAX_NESTING = 32
 MAX_WIDTH = 64
+MAX_ROUND = 10**9
 
 
 def check_size(clients: int, holdings: int, *, from_arrays: bool = False) -> None:

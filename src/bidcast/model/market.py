@@ -18,7 +18,7 @@ from bidcast.model.arrays import (
 )
 from bidcast.model.columns import Columns
 from bidcast.model.errors import InputError, quote
-from bidcast.model.instance import Instance, to_columns
+from bidcast.model.instance import Instance, refuse_windows, to_columns
 from bidcast.model.names import composed
 
 _BLOCK = 1 << 15
@@ -110,6 +110,7 @@ def open_market(
     With ``in_lots`` the chunks are the catalogue, in its order, or else every listed want. A caller
     that reads ``Market.offers`` says so with ``offers``; to any other they are bad input.
     """
+    refuse_windows(instance)
     columns, cost = to_columns(instance)
     if columns.offers and not offers:
         client = quote(columns.ids[min(columns.offers)])

@@ -120,7 +120,7 @@ class Outcome:
             welfare=_amount(data["welfare"], "welfare"),
             revenue=None if data["revenue"] is None else _amount(data["revenue"], "revenue"),
             transmissions=read_each(data["transmissions"], "transmissions", read_transmission),
-            clients=read_each(data["clients"], "clients", _client_result),
+            clients=read_each(data["clients"], "clients", read_client_result),
             max_width=whole_number(data.get("max_width", DEFAULT_WIDTH), "max_width", 1, MAX_WIDTH),
             split=whole_number(data.get("split", 1), "split", 1, MAX_SPLIT),
             sealed=_flag(data.get("sealed", False), "sealed"),
@@ -277,7 +277,7 @@ def read_transmission(value: object) -> FrozenMap[int]:
     )
 
 
-def _client_result(value: object) -> ClientResult:
+def read_client_result(value: object) -> ClientResult:
     data = complete_object(value, "the client", _CLIENT_KEYS)
     return ClientResult(
         to_name(data["id"], "id"),

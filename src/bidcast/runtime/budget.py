@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
@@ -91,6 +92,16 @@ class Budget:
         if self._progress:
             with self._reporting:
                 self._progress(self._stage, int(self.signals[DONE]), self._total)
+
+    @contextmanager
+    def share(self) -> Iterator["Budget"]:
+        """What is left, for one of many solves. This budget keeps its own stage and count."""
+        self.check()
+        try:
+            yield Budget(max(self.remaining(), 1e-9), lambda *_: self.check(), self.threads)
+        except LimitError:
+            self.check()  # name the caller's limit rather than its remainder
+            raise
 
     def run(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Call ``work`` in a thread, while this one watches the clock and takes Ctrl-C.

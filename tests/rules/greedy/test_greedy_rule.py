@@ -104,6 +104,7 @@ def test_threads_change_nothing(name, monkeypatch):
     expected = bidcast.solve(*LARGER[name], threads=1)
     monkeypatch.setattr(spreading, "_SLICE_SECONDS", 0)
     monkeypatch.setattr(spreading, "_WORTH_A_THREAD", 1e-9)
+    monkeypatch.setattr(greedy_rule, "_SMALL", 0)
     twins = []
     monkeypatch.setattr(
         greedy_rule, "copy_for_thread", lambda *args: twins.append(1) or copy_for_thread(*args)

@@ -4,10 +4,10 @@ Amounts are in millionths.
 """
 
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from decimal import Decimal
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from bidcast.checking.auditing.audited_mechanism import AuditedMechanism, Broadcast
 from bidcast.checking.auditing.want_lists import other_want_lists
@@ -32,6 +32,22 @@ class Attempt(NamedTuple):
     obtained: tuple[str, ...]  # decodable with all that it holds
     payment: int
     utility: int
+
+
+class Heard(Protocol):
+    """What a client pays and can decode: a ``Broadcast``, or those of several rounds."""
+
+    payments: Mapping[str, int]
+
+    def keys(self, id: str, shown: Collection[str]) -> set[int]: ...
+
+    def granted(
+        self, wants: Collection[str], shown: Collection[str], keys: set[int]
+    ) -> list[str]: ...
+
+    def obtained(
+        self, wants: Collection[str], has: Collection[str], keys: set[int]
+    ) -> list[str]: ...
 
 
 class Attempts:
@@ -168,13 +184,17 @@ class Attempts:
         made_up = [name for name in bids if name in self._made_up]
         shown = [chunk for chunk in client.has if chunk not in concealed] + made_up
         reported = self._report(bids, hidden, shown)
-        broadcast = Broadcast(self._subject, reported, [client.id])
+        broadcast = self._broadcast(reported)
         keys, payment = broadcast.keys(client.id, shown), broadcast.payments[client.id]
         asked = dict.fromkeys(chunk for name in bids for chunk in self._wants.get(name, [name]))
         granted = broadcast.granted(asked, shown, keys)
         obtained = broadcast.obtained(client.bids, (*client.has, *made_up), keys)
         utility = value_of(client, obtained) - payment
         return Attempt(bids, hidden, tuple(granted), (*obtained, *made_up), payment, utility)
+
+    def _broadcast(self, reported: Instance) -> Heard:
+        response = self._subject.respond(reported, [self.client.id])
+        return Broadcast(self._subject, reported, response)
 
 
 def has_one_bid(client: Client) -> bool:

@@ -44,10 +44,9 @@ class AuditedMechanism(NamedTuple):
 
 
 class Broadcast:
-    """One run of an audited mechanism, as the clients with these ids see it."""
+    """One run of an audited mechanism, as the clients under audit see it."""
 
-    def __init__(self, subject: AuditedMechanism, reported: Instance, ids: Sequence[str]) -> None:
-        response = subject.respond(reported, ids)
+    def __init__(self, subject: AuditedMechanism, reported: Instance, response: Response) -> None:
         self.payments = response.payments
         self._won, self._ignore_seal = response.won, subject.ignore_seal
         self._lot_of = {} if response.won is None else Parities(reported, ()).lot_of

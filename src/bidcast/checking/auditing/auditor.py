@@ -4,20 +4,27 @@ import random
 from collections.abc import Iterable
 from typing import Any
 
+from bidcast import mechanisms
+from bidcast.auction import check_terms
 from bidcast.checking.auditing import audited_mechanism, judging
 from bidcast.checking.auditing.attempts import Attempts, has_one_bid
 from bidcast.checking.auditing.audit_plan import make_plan
 from bidcast.checking.auditing.joint_search import JointSearcher
-from bidcast.checking.auditing.lies import STATEMENTS, Audit, Breach, Condition
+from bidcast.checking.auditing.lies import STATEMENTS, Audit, Breach, Condition, Lie, TimedLie
+from bidcast.checking.auditing.window_search import TimedAttempts, WindowSearch
+from bidcast.checking.past_rounds import without_windows
 from bidcast.checking.reruns import require
 from bidcast.mechanisms.custom import (
     ACCUSING_REPEATS,
     CustomMechanism,
     MechanismFunction,
 )
+from bidcast.mechanisms.table import usual_code
 from bidcast.model.errors import InputError, quote, suggest, whole_number
 from bidcast.model.instance import Client, Instance
 from bidcast.model.outcome import DEFAULT_WIDTH
+from bidcast.model.rounds_outcome import BY_WINDOW
+from bidcast.rounds.solving import built_in_auction, custom_auction
 from bidcast.runtime.budget import Budget, Progress
 
 _DECODINGS = ("general", "instant")
@@ -37,6 +44,8 @@ def audit(
     ignore_seal: bool = False,
     twins: bool = False,
     coalitions: bool = False,
+    pricing: str | None = None,
+    late_deadlines: bool = False,
     clients: Iterable[str | int] | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -45,7 +54,8 @@ def audit(
 ) -> Audit:
     """Take the instance as the truth, and let one client at a time change its bids and hide chunks.
 
-    It may also drop wants and, under ``erasure``, add some.
+    It may also drop wants and, under ``erasure``, add some. If the instance has windows, the audit
+    is of ``solve_rounds``, and a client may also come late or leave early.
 
     Args:
         instance: The true bids and holdings.
@@ -62,6 +72,8 @@ def audit(
         ignore_seal: Whether losers can read sealed lots, as they could on an open broadcast.
         twins: Whether a client may also report under a second id, and pay for both.
         coalitions: Whether clients may also lie together. That counts if every one of them gains.
+        pricing: For an instance with windows, as for ``solve_rounds``; by default ``"window"``.
+        late_deadlines: Whether a client may also claim a later deadline than its true one.
         clients: The ids of those who may lie; by default everyone.
         samples: The most sets of holdings to try, over all clients. The search is exhaustive if
             there are no more than that. It is also the most twins, and the most coalitions.
@@ -86,6 +98,14 @@ def audit(
     if callable(code):
         raise InputError("give your own mechanism by keyword: audit(instance, mechanism=function)")
     budget = Budget(time_limit, progress)
+    timed = instance if instance.has_windows or pricing is not None or late_deadlines else None
+    if timed is not None:
+        if twins or coalitions or payments != "exact":
+            raise InputError(
+                "--twins, --coalitions and --payments are about a single round, and do not go with "
+                "windows of rounds"
+            )
+        instance = without_windows(timed)
     own = None
     if mechanism is None:
         subject = audited_mechanism.built_in(
@@ -100,29 +120,50 @@ def audit(
         )
     elif (code, rule, payments) == (None, None, "exact"):
         own = CustomMechanism(mechanism, field, split)
-        own.steady_outcome(instance, budget, ACCUSING_REPEATS)
+        if timed is None:
+            own.steady_outcome(instance, budget, ACCUSING_REPEATS)
         subject = audited_mechanism.custom(own)
     else:
         raise InputError("give either a mechanism of your own, or code, rule and payments")
     if decoding:
         subject = subject._replace(instant=decoding == "instant")
     subject = subject._replace(ignore_seal=bool(ignore_seal))
+    windows = None
+    if timed is not None:
+        pricing = BY_WINDOW if pricing is None else pricing
+        if own:
+            auction = custom_auction(own, pricing)
+        else:
+            code = code or usual_code(rule or mechanisms.DEFAULT.rule)
+            terms = check_terms(code, rule, max_width, field, True, split)
+            auction = built_in_auction(terms, pricing)
+        subject = subject._replace(name=f"{subject.name}, priced by {pricing}")
+        windows = WindowSearch(
+            subject, timed, auction, late_deadlines=bool(late_deadlines), budget=budget
+        )
 
     rng = random.Random(seed)
     liars = _liars(instance, clients)
     plan = make_plan(instance, liars, wanted_only=subject.ours, samples=samples, rng=rng)
     budget.stage("trying lies", plan.size)
-    lies, reports = [], 0
+    lies: list[Lie | TimedLie] = []
+    reports = 0
     breaches: dict[int, list[Breach]] = {number: [] for number in STATEMENTS}
     for client, hidings in plan.hidings:
-        attempts = Attempts(subject, instance, client, budget)
+        attempts = (
+            windows.attempts(client) if windows else Attempts(subject, instance, client, budget)
+        )
         for hidden in hidings:
             attempts.search(hidden, rng, steps=2 if hidden else 10)
             budget.advance()
         if subject.lots:
             attempts.search_want_lists(rng)
         reports += sum(map(len, attempts.by_hidden().values()))
-        lie = judging.best_lie(attempts)
+        lie: Lie | TimedLie | None
+        if windows and isinstance(attempts, TimedAttempts):
+            lie = windows.best_lie(attempts, hidings, rng)
+        else:
+            lie = judging.best_lie(attempts, attempts.truth)
         broken = judging.breaches(attempts) if has_one_bid(client) else {}
         if own and (lie or broken) and not attempts.repeat_themselves(ACCUSING_REPEATS):
             raise InputError(own.unsteady)
@@ -141,13 +182,13 @@ def audit(
         clients=len(instance),
         clients_tried=len(plan.hidings),
         holdings_tried=plan.size,
-        reports_tried=reports,
+        reports_tried=reports + (windows.reports_tried if windows else 0),
         lies=tuple(sorted(lies, key=lambda lie: lie.gain, reverse=True)),
         conditions=tuple(
             Condition(number, STATEMENTS[number], not found if tested else None, tuple(found))
             for number, found in breaches.items()
         ),
-        notes=tuple(_notes(instance, subject)),
+        notes=(*(windows.notes() if windows else ()), *_notes(instance, subject)),
         twins=joint.twins(liars) if twins else None,
         coalitions=joint.coalitions(liars) if coalitions else None,
     )

@@ -152,7 +152,8 @@ class JointSearcher:
         # A twin's id is new, so it comes last.
         everyone = {client.id: client for client in self._instance.clients} | told
         reported = Instance(everyone.values(), self._instance.cost, self._instance.chunks)
-        broadcast = Broadcast(self._subject, reported, list(told))
+        response = self._subject.respond(reported, list(told))
+        broadcast = Broadcast(self._subject, reported, response)
         members = []
         utilities = dict.fromkeys((report.client.id for report in reports), 0)
         for id, client, bids, hidden in reports:

@@ -30,9 +30,8 @@ class Threshold(NamedTuple):
         return f"wins with {format_amount(self.wins)} and loses with {format_amount(self.loses)}"
 
 
-def best_lie(attempts: Attempts) -> Lie | None:
-    """The most profitable report; among equals, the simplest to tell."""
-    truth = attempts.truth
+def best_lie(attempts: Attempts, truth: Attempt) -> Lie | None:
+    """The report that beats the truth by most; among equals, the simplest to tell."""
     every = [attempt for tried in attempts.by_hidden().values() for attempt in tried]
     # A lie told at the threshold itself hangs on a tie, and is harder to check by hand.
     losing = {(attempt.hidden, _bid(attempt)) for attempt in every if not attempt.granted}

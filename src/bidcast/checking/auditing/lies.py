@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from bidcast.checking.auditing.joint_lies import JointSearch
 from bidcast.model.phrases import count, listing
 from bidcast.model.text_result import TextResult, plain
+from bidcast.model.windows import Window
 
 STATEMENTS = {
     1: "A client wins above one threshold bid and loses below it",
@@ -58,28 +59,65 @@ class Lie(NamedTuple):
     @property
     def story(self) -> tuple[str, ...]:
         """The lie in a few sentences."""
-        values, bids = self.honest.bids, self.lying.bids
-        acts = [
-            f"bids {bid} for {want}" for want, bid in bids.items() if bid != values.get(want, 0)
-        ]
-        if added := [want for want, bid in bids.items() if want not in values and not bid]:
-            held = ", all of which it holds" if set(added) <= set(self.lying.decoded) else ""
-            acts.append(
-                f"adds {count(len(added), 'want')} at a bid of 0 ({listing(added, 2)}{held})"
-            )
-        if dropped := [want for want in values if want not in bids]:
-            acts.append(f"drops its bid for {listing(dropped)}")
-        if self.hidden:
-            acts.append(f"hides {listing(self.hidden)}")
-        worth = listing([f"{want} at {value}" for want, value in values.items()])
-        unseen = f"The server cannot tell that it decodes {listing(self.free_ride)}."
-        return (
-            f"{self.client} values {worth}.",
-            f"If it tells the truth, it {_fate(self.honest)}.",
-            f"If it {listing(acts)}, it {_fate(self.lying, added)}.",
-            *([unseen] if self.free_ride else []),
-            f"The lie gains {self.gain}.",
-        )
+        return _story(self, acts=[], when="")
+
+
+class TimedLie(NamedTuple):
+    """A report that beats the truth over several rounds.
+
+    Attributes:
+        client: As in a ``Lie``.
+        hidden: Likewise.
+        free_ride: Likewise.
+        gain: Likewise.
+        honest: What the truth gives.
+        lying: What the lie gives. Only what the client decodes within its true window counts.
+        true_window: The round in which it really arrives, and its real deadline.
+        window: The two that it reports.
+    """
+
+    client: str
+    hidden: tuple[str, ...]
+    free_ride: tuple[str, ...]
+    gain: Decimal
+    honest: Play
+    lying: Play
+    true_window: tuple[int, int]
+    window: tuple[int, int]
+
+    @property
+    def story(self) -> tuple[str, ...]:
+        """The lie in a few sentences."""
+        true, reported = Window(*self.true_window), Window(*self.window)
+        acts = []
+        if reported.arrives > true.arrives:
+            acts.append(f"waits until round {reported.arrives}")
+        if reported.deadline < true.deadline:
+            acts.append(f"leaves after round {reported.deadline}")
+        if reported.deadline > true.deadline:
+            acts.append(f"claims a deadline of round {reported.deadline}")
+        return _story(self, acts=acts, when=f", in {true}")
+
+
+def _story(lie: Lie | TimedLie, acts: list[str], when: str) -> tuple[str, ...]:
+    values, bids = lie.honest.bids, lie.lying.bids
+    acts += [f"bids {bid} for {want}" for want, bid in bids.items() if bid != values.get(want, 0)]
+    if added := [want for want, bid in bids.items() if want not in values and not bid]:
+        held = ", all of which it holds" if set(added) <= set(lie.lying.decoded) else ""
+        acts.append(f"adds {count(len(added), 'want')} at a bid of 0 ({listing(added, 2)}{held})")
+    if dropped := [want for want in values if want not in bids]:
+        acts.append(f"drops its bid for {listing(dropped)}")
+    if lie.hidden:
+        acts.append(f"hides {listing(lie.hidden)}")
+    worth = listing([f"{want} at {value}" for want, value in values.items()])
+    unseen = f"The server cannot tell that it decodes {listing(lie.free_ride)}."
+    return (
+        f"{lie.client} values {worth}{when}.",
+        f"If it tells the truth, it {_fate(lie.honest)}.",
+        f"If it {listing(acts)}, it {_fate(lie.lying, added)}.",
+        *([unseen] if lie.free_ride else []),
+        f"The lie gains {lie.gain}.",
+    )
 
 
 def _fate(play: Play, junk: Collection[str] = ()) -> str:
@@ -128,7 +166,7 @@ class Audit(TextResult):
         clients_tried: How many were allowed to lie.
         holdings_tried: How many sets of holdings they reported.
         reports_tried: How many combinations of holdings and bids they reported.
-        lies: Each client's best lie, largest gain first.
+        lies: Each client's best lie, largest gain first. Over rounds they are ``TimedLie``.
         conditions: The four conditions, in order.
         notes: What the search left out.
         twins: What came of giving each client a second id; ``None`` unless that was asked for.
@@ -143,7 +181,7 @@ class Audit(TextResult):
     clients_tried: int
     holdings_tried: int
     reports_tried: int
-    lies: tuple[Lie, ...]
+    lies: tuple[Lie | TimedLie, ...]
     conditions: tuple[Condition, ...]
     notes: tuple[str, ...]
     twins: JointSearch | None = None

@@ -15,8 +15,11 @@ from bidcast.model.errors import InputError, quote, suggest, whole_number
 from bidcast.model.frozen_map import FrozenMap
 from bidcast.model.limits import MAX_WIDTH
 from bidcast.model.outcome import DEFAULT_WIDTH, Outcome
+from bidcast.model.rounds_outcome import BY_WINDOW, RoundsOutcome, check_pricing
 from bidcast.model.short_code import ShortestCode
 from bidcast.model.subchunks import MAX_SPLIT
+
+Result = Outcome | RoundsOutcome | ShortestCode
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,7 @@ class ExpectedTerms:
     max_width: int | None
     field: int | None
     split: int | None
+    pricing: str | None
 
     def __post_init__(self) -> None:
         codes = [*CODES, CUSTOM.name]
@@ -41,8 +45,10 @@ class ExpectedTerms:
             check_field(self.field, CUSTOM.fields)
         if self.split is not None:
             whole_number(self.split, "split", 1, MAX_SPLIT)
+        if self.pricing is not None:
+            check_pricing(self.pricing)
 
-    def rejection(self, result: Outcome | ShortestCode) -> Verification | None:
+    def rejection(self, result: Result) -> Verification | None:
         """The verdict on a result that was made under other terms."""
         violations = tuple(Violation("terms", reason) for reason in self._differences(result))
         if not violations:
@@ -67,9 +73,11 @@ class ExpectedTerms:
         note = f"The outcome names its own terms. Give {flags} to hold it to those announced."
         return replace(verdict, notes=(*verdict.notes, note))
 
-    def _differences(self, result: Outcome | ShortestCode) -> Iterator[str]:
+    def _differences(self, result: Result) -> Iterator[str]:
         stated: dict[str, str | int] = {**_options(result)}
-        if isinstance(result, Outcome):
+        if self.pricing is not None and not isinstance(result, RoundsOutcome):
+            yield "it is of a single round, but the outcome of several was expected"
+        if not isinstance(result, ShortestCode):
             stated = {"code": result.code, "rule": result.rule, **stated}
         elif (self.code, self.rule, self.max_width) != (None, None, None):
             yield "it is a code from shortest, but the outcome of an auction was expected"
@@ -79,22 +87,25 @@ class ExpectedTerms:
                 yield f"its {name} is {value}, but {expected} was expected"
 
 
-def mechanism_of(result: Outcome | ShortestCode) -> str:
-    return f"{result.code}/{result.rule}" if isinstance(result, Outcome) else "shortest"
+def mechanism_of(result: Result) -> str:
+    return "shortest" if isinstance(result, ShortestCode) else f"{result.code}/{result.rule}"
 
 
-def unusual_terms(result: Outcome | ShortestCode) -> FrozenMap[int]:
+def unusual_terms(result: Result) -> FrozenMap[int | str]:
     """The result's options that are not at their defaults."""
-    code = CODES.get(result.code) if isinstance(result, Outcome) else None
-    defaults = {"max_width": DEFAULT_WIDTH, "field": (code or DEFAULT.coding).fields[0], "split": 1}
+    code = None if isinstance(result, ShortestCode) else CODES.get(result.code)
+    field = (code or DEFAULT.coding).fields[0]
+    defaults = {"max_width": DEFAULT_WIDTH, "field": field, "split": 1, "pricing": BY_WINDOW}
     return FrozenMap(
         (name, value) for name, value in _options(result).items() if value != defaults[name]
     )
 
 
-def _options(result: Outcome | ShortestCode) -> dict[str, int]:
+def _options(result: Result) -> dict[str, int | str]:
     """As in ``solve``, a width counts only under a code that has wide XORs."""
-    options = {"field": result.field, "split": result.split}
-    if isinstance(result, Outcome) and result.code in CODES and CODES[result.code].wide:
+    options: dict[str, int | str] = {"field": result.field, "split": result.split}
+    if isinstance(result, RoundsOutcome):
+        options["pricing"] = result.pricing
+    if not isinstance(result, ShortestCode) and result.code in CODES and CODES[result.code].wide:
         return {"max_width": result.max_width, **options}
     return options

@@ -3,12 +3,13 @@
 import random
 from collections.abc import Iterator
 
-from bidcast.checking.reruns import Reruns, as_custom, as_spelt_in, terms_of
+from bidcast.checking.reruns import Reruns, as_custom, as_spelt_in, require, terms_of
 from bidcast.checking.verification import consistency, fresh_solve
 from bidcast.checking.verification.expected_terms import ExpectedTerms, mechanism_of, unusual_terms
+from bidcast.checking.verification.rounds_checks import verify_rounds
 from bidcast.checking.verification.sealed_prices import SealedPrices
 from bidcast.checking.verification.shortest_checks import verify_shortest
-from bidcast.checking.verification.violations import Verification, Violation
+from bidcast.checking.verification.violations import Verification, Violation, default_samples
 from bidcast.mechanisms.custom import (
     ACCUSING_REPEATS,
     FIRST_REPEATS,
@@ -18,14 +19,13 @@ from bidcast.mechanisms.custom import (
 from bidcast.mechanisms.table import row_of
 from bidcast.model.amounts import format_amount, round_to_millionths
 from bidcast.model.errors import InputError, quote, whole_number
-from bidcast.model.instance import Instance
+from bidcast.model.instance import Instance, refuse_windows
 from bidcast.model.outcome import Outcome
 from bidcast.model.phrases import count
+from bidcast.model.rounds_outcome import RoundsOutcome
 from bidcast.model.short_code import ShortestCode
 from bidcast.runtime.budget import Budget, Progress
 
-_ALL_UP_TO = 100
-_SAMPLE = 25
 _WITHOUT_FUNCTION = (
     "Checked only what the clients can decode, the totals, and that nobody pays above its bid. For "
     "the allocation and the prices, give the function: verify(instance, outcome, mechanism=...)."
@@ -34,13 +34,14 @@ _WITHOUT_FUNCTION = (
 
 def verify(
     instance: Instance,
-    outcome: Outcome | ShortestCode,
+    outcome: Outcome | RoundsOutcome | ShortestCode,
     *,
     code: str | None = None,
     rule: str | None = None,
     max_width: int | None = None,
     field: int | None = None,
     split: int | None = None,
+    pricing: str | None = None,
     mechanism: MechanismFunction | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -50,7 +51,8 @@ def verify(
     """Check an outcome's transmissions, decoding, totals, allocation and prices.
 
     Every price is compared with a fresh solve. Of a ``ShortestCode``, this checks that every want
-    is served and that its witness or certificate proves the bound.
+    is served and that its witness or certificate proves the bound. Of a ``RoundsOutcome``, it
+    checks every round.
 
     An outcome names its own terms, which a server could have chosen after seeing the bids. Give
     those that were announced, and any others are a violation. A term that is left out may be any.
@@ -63,6 +65,7 @@ def verify(
         max_width: The width that you expect, under ``cliques`` and ``mixed``.
         field: The order of the field that you expect.
         split: The split that you expect.
+        pricing: The pricing that you expect of a ``RoundsOutcome``.
         mechanism: Your own function, as for ``audit``, if the outcome came from one. Without it,
             the allocation and prices of such an outcome cannot be checked.
         samples: How many prices are also tested by rerunning the allocation around them. By default
@@ -79,21 +82,36 @@ def verify(
             shortest code for an instance that ``shortest_code`` refuses.
         LimitError: A time or size limit was reached.
     """
-    expected = ExpectedTerms(code=code, rule=rule, max_width=max_width, field=field, split=split)
+    expected = ExpectedTerms(
+        code=code, rule=rule, max_width=max_width, field=field, split=split, pricing=pricing
+    )
+    require(instance, Instance, "verify")
     if isinstance(outcome, ShortestCode):
+        refuse_windows(instance)
         if mechanism is not None:
             raise InputError("a shortest code comes from no mechanism; leave that argument out")
         verdict = expected.rejection(outcome)
         if verdict is None:
             verdict = verify_shortest(instance, outcome, Budget(time_limit, progress))
         return verdict
-    outcome, own = as_custom(as_spelt_in(instance, outcome, "verify"), mechanism)
+    if not isinstance(outcome, RoundsOutcome):
+        outcome = as_spelt_in(instance, outcome, "verify")
+    outcome, own = as_custom(outcome, mechanism)
     seed = whole_number(seed, "seed", 0)
     if samples is not None:
         samples = whole_number(samples, "samples", 0)
     budget = Budget(time_limit, progress)
-    verdict = expected.rejection(outcome)
-    if verdict is None:
+    if (verdict := expected.rejection(outcome)) is not None:
+        return verdict
+    if isinstance(outcome, RoundsOutcome):
+
+        def verify_round(bids: Instance, one: Outcome, tests: int, share: Budget) -> Verification:
+            return _verify_outcome(bids, one, own, tests, seed, share)
+
+        verdict = verify_rounds(
+            instance, outcome, verify_round, samples=samples, seed=seed, budget=budget
+        )
+    else:
         verdict = _verify_outcome(instance, outcome, own, samples, seed, budget)
     return expected.with_warning(verdict)
 
@@ -110,7 +128,7 @@ def _verify_outcome(
     found = consistency.check_fit(instance, outcome)
     prices = 0 if outcome.revenue is None else sum(result.served for result in outcome.clients)
     if samples is None:
-        samples = prices if prices <= _ALL_UP_TO else _SAMPLE
+        samples = default_samples(prices)
     tested, sampled = 0, False
     checked = "allocation" if outcome.revenue is None else "all"
     if found:

@@ -9,11 +9,19 @@ from bidcast.model.frozen_map import FrozenMap
 from bidcast.model.phrases import count, listing
 from bidcast.model.text_result import TextResult, plain
 
+_ALL_UP_TO = 100
+_SAMPLE = 25
+
 # What a verdict adds when it passes without having checked everything.
 _RESERVATIONS = {
     "allocation": ", but has no prices to check",
     "decoding": " only in its decoding and totals",
 }
+
+
+def default_samples(prices: int) -> int:
+    """How many of so many prices are tested by rerunning, unless the caller says."""
+    return prices if prices <= _ALL_UP_TO else _SAMPLE
 
 
 class Violation(NamedTuple):
@@ -42,7 +50,8 @@ class Verification(TextResult):
         prices_rerun: How many prices were tested by rerunning the allocation.
         seed: What drew those; ``None`` unless they were a sample.
         notes: What was and was not checked.
-        terms: Each of ``max_width``, ``field`` and ``split`` that is not at its default.
+        terms: Each of ``max_width``, ``field``, ``split`` and ``pricing`` that is not at its
+            default.
         checked: How far the checks could go: ``"terms"`` if those were not the expected ones,
             ``"decoding"`` without the mechanism's function, ``"allocation"`` without payments, and
             otherwise ``"all"``.
@@ -54,7 +63,7 @@ class Verification(TextResult):
     prices_rerun: int
     seed: int | None
     notes: tuple[str, ...]
-    terms: Mapping[str, int | Decimal] = field(default_factory=lambda: FrozenMap({}))
+    terms: Mapping[str, int | str | Decimal] = field(default_factory=lambda: FrozenMap({}))
     checked: str = "all"
 
     @property

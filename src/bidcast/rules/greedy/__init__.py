@@ -34,4 +34,5 @@ without it pays 0. ``sqrt`` divides each gain by √members.
 The modules here give the same answers without listing groups or rerunning. Every chunk has a
 candidate, its best open group, in a ``queue``. ``picking`` runs the auction and, for each price,
 replays only what one winner's absence changes. ``thresholds`` reads the price off that replay.
+``later_rounds`` replays in the same way for the prices of ``bidcast.rounds``.
 """

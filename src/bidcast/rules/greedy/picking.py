@@ -75,7 +75,7 @@ def _take_next(run: Run) -> None:
             _pass_base_picks(run, slot)
         if first_departure(run, slot) >= counters[NOW]:
             _take(run, slot)
-        _nominate(run, slot)
+        nominate(run, slot)
 
 
 @inner
@@ -110,7 +110,7 @@ def _is_wanted(run: Run, chunk: int) -> bool:
 
 
 @inner
-def _nominate(run: Run, chunk: int) -> None:
+def nominate(run: Run, chunk: int) -> None:
     dequeue(run.queue, run.groups, run.counters, chunk)
     if find_candidate(run, chunk):
         enqueue(run.queue, run.groups, run.counters, chunk)
@@ -225,7 +225,7 @@ def _revisit(run: Run, pick: int) -> None:
             if until[changes.served[entry]] == NEVER and chunk != previous:
                 previous = chunk
                 if searching:
-                    _nominate(run, chunk)
+                    nominate(run, chunk)
                 else:
                     counters[RELEASES] += 1
                     run.waiting.release[chunk] = counters[RELEASES]

@@ -19,6 +19,7 @@ from bidcast.model.arrays import Indices, Longs, sorted_rows
 STEP = np.int64(1 << 32)  # typed, so that plain Python widens a 32-bit factor too
 HALF = 1 << 31
 NEVER = 1 << 62
+OUTSIDE = -1  # when a client stops waiting that takes no part in the run
 
 # Places in ``Run.counters``.
 NOW = 0

@@ -20,6 +20,7 @@ from bidcast.rules.greedy.state import (
     HALF,
     NEVER,
     NOW,
+    OUTSIDE,
     PICKS,
     PLACES,
     QUEUED,
@@ -37,7 +38,7 @@ def price_of(run: Run, client: int) -> int:
     # Up to the client's own pick, the run is the same with and without it.
     own_pick = until[client] - HALF
     counters[NOW], counters[REPLAY], counters[ABSENT] = own_pick, next_serial(run.groups), client
-    until[client] = -1
+    until[client] = OUTSIDE
     disturb(run, run.graph.want[client])
     take_groups(run)
     price = 0
@@ -47,15 +48,15 @@ def price_of(run: Run, client: int) -> int:
         slot = run.graph.chunks + 1 + own_pick // STEP
         needed = _gain_to_tie(run, first_departure(run, slot), run.groups.root[slot])
         price = max(run.graph.value[client] - (run.groups.gain[slot] - needed), 0)
-        price = _lower_to_threshold(run, client, price, own_pick)
+        price = lower_to_threshold(run, client, price, own_pick)
     run.waiting.value[client] = run.graph.value[client]
-    _undo_replay(run, places)
+    undo_replay(run, places)
     run.groups.counters[USED] = used
     return price
 
 
 @inner
-def _lower_to_threshold(run: Run, client: int, price: int, now: int) -> int:
+def lower_to_threshold(run: Run, client: int, price: int, now: int) -> int:
     """Lower ``price`` while one millionth less would tie with some step from ``now`` on.
 
     Invariant: a bid of ``price`` ties or beats some step, or is the client's own winning bid, and
@@ -107,7 +108,7 @@ def _first_pick_no_better(run: Run, slot: int, low: int, end: int) -> int:
 
 
 @inner
-def _undo_replay(run: Run, places: int) -> None:
+def undo_replay(run: Run, places: int) -> None:
     """Put back the base run. A replay changes nothing outside the chunks that it disturbed."""
     counters, picks = run.counters, run.picks
     while counters[QUEUED]:
