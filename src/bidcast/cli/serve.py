@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from bidcast.cli.options import Code, MaxWidth, Rule
 from bidcast.cli.quick_start import quick_start
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def command(
+    context: Context,
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder, or one file, to serve.")],
     state: Annotated[Path, Option(metavar="STATE_DIR", help="Where the ledger is kept.")],
     port: Annotated[int, Option(metavar="P", help="TCP and UDP port; 0 picks a free one.")] = 7667,
@@ -101,12 +102,16 @@ def command(
         float | None,
         Option(metavar="S", help="Hold each wave of clients for S seconds, or until --wait-for."),
     ] = None,
+    history: Annotated[
+        int,
+        Option(metavar="N", help="Keep N earlier releases, and send patches; implies erasure."),
+    ] = 0,
 ) -> None:
     """Serve a folder by auction and coded broadcast.
 
-    For a fleet, or for updates, use --code erasure. Without --interface everything stays on this
-    machine. The folder may change while it is served. SIGHUP rereads the tokens, and Ctrl-C or
-    SIGTERM stops the server cleanly. An option may also be a variable, as in BIDCAST_CODE=erasure.
+    For a fleet use --code erasure, and for updates --history. Without --interface everything stays
+    on this machine. The folder may change while it is served. SIGHUP rereads the tokens, and Ctrl-C
+    or SIGTERM stops the server cleanly. An option may also be a variable, as in BIDCAST_HISTORY=3.
     """
     with quick_start():
         from bidcast.broadcast.errors import TransferError
@@ -118,6 +123,9 @@ def command(
 
     level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
     logging.getLogger("bidcast.broadcast").setLevel(level)
+    code_source = context.get_parameter_source("code")
+    if history and code_source and code_source.name == "DEFAULT":
+        code = "erasure"
     auction = AuctionConfig.from_options(code, rule, cost, max_width, deadline, time_limit)
     settings = Settings(
         folder=folder,
@@ -142,6 +150,7 @@ def command(
         ttl=ttl,
         credentials=credentials,
         encrypt=encrypt,
+        history=history,
     )
     first_reading = ExitStack()
 

@@ -2,6 +2,7 @@
 
 ``folder`` has the plain operations, and ``sync`` makes them last. ``walk`` lists a tree,
 ``patterns`` choose among its paths, and ``hash_cache`` cuts and hashes its files. ``source`` makes
-snapshots of the served folder, with its ``metadata`` and an eye on its ``mounts``. ``events``
+snapshots of the served folder, with its ``metadata`` and an eye on its ``mounts``, and
+``history`` keeps the last few. ``events``
 tells when it changes.
 """

@@ -12,6 +12,8 @@ from bidcast.broadcast.market.auctioneer import Auctioneer
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.lots.auctioneer import LotAuctioneer
 from bidcast.broadcast.market.lots.clearing import LotClearing
+from bidcast.broadcast.market.patches.auctioneer import PatchAuctioneer
+from bidcast.broadcast.market.patches.maker import PatchMaker
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.model.errors import InputError
 
@@ -25,12 +27,15 @@ def open_auction(
     sender: Sender,
     counts: Counter[str],
     progress: ProgressCallback,
+    maker: PatchMaker | None = None,
 ) -> Auctioneer[Any]:
     """An auctioneer for one snapshot. This reads the ledger, so it belongs in a thread."""
     manifest = snapshot.manifest
     ledger.put_on_sale(snapshot.release, snapshot.name)
     if config.lots:
         lots = LotClearing(manifest, snapshot.read, ledger, config)
+        if maker:
+            return PatchAuctioneer(manifest, config, sender, lots, counts, maker)
         return LotAuctioneer(manifest, config, sender, lots, counts)
     # Imported here, since they load the solvers.
     from bidcast.broadcast.market.xor.auctioneer import RoundAuctioneer

@@ -3,7 +3,8 @@
 The ``survey`` finds which chunks the folder and its ``seeds`` have already, and the ``plan`` says
 what must change, with the help of ``attributes`` and ``deletion``. ``preflight`` checks that the
 file system can take it. The ``store`` writes chunks into ``part_files`` as they come, and the
-``inventory`` is the bidder's view of that. ``apply`` runs these steps in order.
+``inventory`` is the bidder's view of that. ``bases`` are the old pieces that a patch starts from.
+``apply`` runs these steps in order.
 
 A ``destination`` is all of that for one release after another. It asks ``trust`` whether to take
 each, and may keep them side by side as ``releases``.

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from bidcast.broadcast.errors import TransferError
+from bidcast.broadcast.mirror.bases import Bases
 from bidcast.broadcast.wire.bitsets import as_flags, to_bitmap
 from bidcast.broadcast.wire.manifest import Chunk, Manifest
 from bidcast.broadcast.wire.messages import MAX_LIST
@@ -24,6 +25,12 @@ class ChunkStore(Protocol):
         """The chunks end to end, if all are there and match the manifest."""
 
     def write(self, chunks: Sequence[int], data: bytes | memoryview) -> None: ...
+
+    @property
+    def may_have_bases(self) -> bool:
+        """Whether there are other files, from which a patch might make the missing chunks."""
+
+    def find_bases(self, catalogue: bytes) -> Bases: ...
 
 
 class Inventory:
@@ -54,6 +61,7 @@ class Inventory:
         self.total_bytes = int(manifest.file_sizes[self._files].sum())
         self.lacking_bytes = int(manifest.sizes[as_flags(self.lacking)].sum())
         self.received_bytes = 0
+        self.bases: Bases | None = None  # for patches; each connection has its own catalogue
         self._gap = 0  # no wanted position before this one is lacking
         self._cache: dict[int, bytes] = {}
         self._cache_limit, self._cache_bytes = cache, 0

@@ -61,6 +61,10 @@ def seed_path(number: int, path: str) -> str:
     return f"/{number}/{path}"
 
 
+def is_in_seed(path: str) -> bool:
+    return path.startswith("/")
+
+
 def read_spans(handle: DirHandle, seeds: Sequence[Seed], spans: Iterable[Span]) -> bytes:
     """The bytes of spans end to end, whether they lie in the mirror or in a seed."""
     blocks = []
@@ -90,7 +94,7 @@ def forget_seed_file(seeds: Sequence[Seed], path: str) -> None:
 
 
 def _split(path: str) -> tuple[int | None, str]:
-    if not path.startswith("/"):
+    if not is_in_seed(path):
         return None, path
     _, number, inside = path.split("/", 2)
     return int(number), inside

@@ -30,10 +30,18 @@ from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.paths import parent
 from bidcast.broadcast.fs.sync import sync
 from bidcast.broadcast.fs.walk import ProgressCallback
+from bidcast.broadcast.mirror import preflight
 from bidcast.broadcast.mirror.attributes import Attributes
+from bidcast.broadcast.mirror.bases import Bases
 from bidcast.broadcast.mirror.failures import Failures
 from bidcast.broadcast.mirror.part_files import write_layout
-from bidcast.broadcast.mirror.seeds import Span, forget_seed_file, open_source, read_spans
+from bidcast.broadcast.mirror.seeds import (
+    Span,
+    forget_seed_file,
+    is_in_seed,
+    open_source,
+    read_spans,
+)
 from bidcast.broadcast.mirror.survey import Holdings
 from bidcast.broadcast.wire.bitsets import as_flags
 
@@ -44,8 +52,8 @@ _LEAST_CLONE = 1 << 16  # bytes; less would only fragment the file
 class Store:
     """The ``ChunkStore`` of a real folder. Any thread may read and write, while one commits.
 
-    It makes the ``files``, and holds back those whose names are ``blocked`` by folders. It calls
-    ``make_room`` before it writes anything.
+    It makes the ``files``, and holds back those whose names are ``blocked`` by folders, or
+    whose old versions are the bases of patches. It calls ``make_room`` before it writes anything.
     """
 
     def __init__(
@@ -73,6 +81,7 @@ class Store:
         self._suspect: set[int] = set()
         self._dirty: set[int] = set()  # files whose part files are not synced
         self._laid_out: set[int] = set()
+        self._base_files: set[str] = set()
         self._cloned: set[int] = set()  # files that share blocks, which a needless write would end
         for number in files:
             if holdings.right[number]:
@@ -92,7 +101,7 @@ class Store:
         # The files that are not yet in place, and how many positions of each lack their chunk.
         self.unfinished = dict(zip(files, lacks.tolist(), strict=True))
         self.complete = deque(number for number, count in self.unfinished.items() if not count)
-        self.held_back: list[int] = []  # whole, while a folder still has the name
+        self.held_back: list[int] = []  # whole, while something else must keep the name
 
     def read(self, chunks: Sequence[int]) -> bytes | None:
         """The chunks end to end, if all are there and match the manifest."""
@@ -120,6 +129,20 @@ class Store:
                 if not self.unfinished[file]:
                     self.complete.append(file)
 
+    @property
+    def may_have_bases(self) -> bool:
+        return bool(self._holdings.others)
+
+    def find_bases(self, catalogue: bytes) -> Bases:
+        """The pieces of a server's catalogue that are here. Their files then stay until the end."""
+        holdings = self._holdings
+        files = holdings.others
+        if not (all(map(is_in_seed, files)) or self._has_room_for_both_versions()):
+            files = {path: record for path, record in files.items() if is_in_seed(path)}
+        bases = Bases(catalogue, files, self._folder, holdings.seeds)
+        self._base_files = bases.paths
+        return bases
+
     def commit(self, report: ProgressCallback) -> None:
         """Put the complete files in place, and make all that was written survive a power cut."""
         if self._sync_failure:  # a second sync would succeed without writing anything
@@ -142,7 +165,8 @@ class Store:
             parts = list(map(self._holdings.partial_path, written))
             self._sync(handle, parts, ())
             for number in files:
-                if self._manifest.files[number].path in self._blocked:
+                path = self._manifest.files[number].path
+                if path in self._blocked or path in self._base_files:
                     self.held_back.append(number)
                 else:
                     self.publish(handle, number)
@@ -170,6 +194,14 @@ class Store:
 
     def is_seed(self, path: str) -> bool:
         return path in self._seeded
+
+    def _has_room_for_both_versions(self) -> bool:
+        """Whether the disk can take all the new files before any old one is replaced."""
+        holdings = self._holdings
+        sizes = preflight.sizes_to_write(holdings, list(self.unfinished), sparse=self._sparse)
+        writes = {holdings.partial_path(number): size for number, size in sizes.items()}
+        with self._folder.handle() as handle:
+            return not preflight.find_shortfall(handle, writes, (), holdings.found)
 
     def _read(self, handle: DirHandle, chunks: Sequence[int]) -> bytes | None:
         with self._lock:

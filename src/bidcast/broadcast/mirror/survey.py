@@ -26,8 +26,11 @@ class Holdings:
     in some other file, from which it must be copied.
     """
 
-    def __init__(self, manifest: Manifest, seeds: Sequence[Seed]) -> None:
-        self.manifest, self.seeds = manifest, seeds
+    def __init__(
+        self, manifest: Manifest, found: Mapping[str, Status], seeds: Sequence[Seed]
+    ) -> None:
+        self.manifest, self.found, self.seeds = manifest, found, seeds
+        self.others: dict[str, Record] = {}  # files that were searched, and may be a patch's base
         self.right = bytearray(len(manifest.files))  # files that are as they should be
         self.filled = bytearray(len(manifest.refs))  # positions in those, or in partial files
         self.at = np.full(manifest.chunks, -1)  # a filled position of each chunk
@@ -86,7 +89,7 @@ class Surveyor:
     ) -> None:
         self._manifest, self._found, self._handle, self._hashes = manifest, found, handle, hashes
         self._report, self._done = report, 0
-        self._holdings = Holdings(manifest, seeds)
+        self._holdings = Holdings(manifest, found, seeds)
         self._records: dict[str, Record] = {}  # of files that are not right
 
     def survey(self, wanted: Sequence[int]) -> Holdings:
@@ -216,6 +219,8 @@ class Surveyor:
                 if not (is_hidden(path) and self._search_part(path, missing)):
                     record = self._records.get(path) or self._hashes.known(path, status)
                     record = record or self._hashes.hash(self._handle, path, self._advance)
+                    if not is_hidden(path):
+                        holdings.others[path] = record
                     for piece, offset, _ in _pieces_of(record):
                         if piece in missing:
                             holdings.seed_locations[missing.pop(piece)] = path, offset
@@ -228,6 +233,7 @@ class Surveyor:
         holdings = self._holdings
         for number, seed in enumerate(holdings.seeds):
             for path, record in seed.records(self._report) if wanted else ():
+                holdings.others[seed_path(number, path)] = record
                 for piece, offset, _ in _pieces_of(record):
                     if piece in missing:
                         holdings.seed_locations[missing.pop(piece)] = (

@@ -113,5 +113,7 @@ def _settings(folder: Path, state: Path, options: dict[str, Any]) -> Settings:
         options["credentials"] = checked_path(options["credentials"], "credentials")
     if isinstance(options.get("exclude"), str):
         options["exclude"] = [options["exclude"]]
+    if options.get("history"):
+        terms.setdefault("code", "erasure")
     auction = AuctionConfig.from_options(**terms)
     return Settings(folder=folder, state=state, auction=auction, **options)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from bidcast.broadcast.errors import Problems, Stopped, cause
+from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
@@ -47,11 +48,14 @@ class Engine:
         udp_sender: UdpSender,
         progress: ProgressCallback,
         start_watcher: WatcherStarter,
+        history: History | None = None,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self.opened: asyncio.Future[None] = self._loop.create_future()
         self.ended: asyncio.Future[Exception | None] = self._loop.create_future()
-        self.protocol = ServerProtocol(config, source, ledger, udp_sender.destination, self._watch)
+        self.protocol = ServerProtocol(
+            config, source, ledger, udp_sender.destination, self._watch, history
+        )
         self.problems = Problems(log)
         self._progress = progress
         self._start_watcher: WatcherStarter | None = start_watcher

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import Problems, TransferError
 from bidcast.broadcast.fs.hash_cache import HashCache
+from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.locks import FolderRegistry, Use
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Snapshot, Source
@@ -72,7 +73,9 @@ async def run_server(
         ledger = Ledger(settings.state, auction.mechanism.name, auction.cost)
         _announce_tariff(settings, ledger.last_tariff)
         watch = partial(_start_watcher, source, stack)
-        engine = Engine(settings.server_config, source, ledger, udp_sender, progress, watch)
+        history = History(settings.state, settings.history) if settings.history else None
+        config = settings.server_config
+        engine = Engine(config, source, ledger, udp_sender, progress, watch, history)
         loop.set_exception_handler(partial(_on_stray_error, engine.problems))
         sockets.follow_interface(engine.problems)
         http = HttpServer(settings, engine, listener, access)

@@ -27,6 +27,7 @@ from bidcast.model.limits import MAX_WIDTH
 # Mbit/s while a client of protocol 1, which reports no congestion, is here.
 LAN_RATE, LOOPBACK_RATE = 100.0, 400.0
 MIN_RATE = 0.25
+MAX_HISTORY = 100
 
 _NEEDS_CREDENTIALS = (
     "the server needs TLS and a token for each client: make them with "
@@ -60,6 +61,7 @@ class Settings:
     ttl: int | None = None
     credentials: Path | None = None
     encrypt: bool = False
+    history: int = 0
 
     def __post_init__(self) -> None:
         self._check_numbers()
@@ -69,6 +71,8 @@ class Settings:
             raise InputError("--min-rate cannot be above --rate")
         if self.piece_size is not None and not self.auction.lots:
             raise InputError("--piece-size is for --code erasure; an XOR code has --chunk-size")
+        if self.history and not self.auction.lots:
+            raise InputError("--history is for --code erasure; an XOR code sends no patches")
         if self.interface is None and (self.group, self.ttl) != (None, None):
             raise InputError("--group and --ttl are for multicast, which needs --interface")
         if self.group is not None and not multicast_group(self.group):
@@ -88,6 +92,7 @@ class Settings:
         whole_number(self.max_clients, "--max-clients", 1, MAX_CLIENTS)
         whole_number(self.wait_for, "--wait-for (at most --max-clients)", 0, self.max_clients)
         whole_number(self.auction.max_width, "--max-width", 1, MAX_WIDTH)
+        whole_number(self.history, "--history", 0, MAX_HISTORY)
         measure(self.rate or 0, "--rate", zero=True)
         measure(self.min_rate or 0, "--min-rate", zero=True)
         for number, flag, least, most in (

@@ -109,6 +109,7 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     sender, snapshot = protocol.sender, protocol.snapshots.current
     needed, found = protocol.membership.totals
     problems = list(map(legible, task_problems))
+    problems += map(legible, protocol.history.problems.listed() if protocol.history else ())
     release = snapshot.release if snapshot else ""
     if protocol.ledger_problem:
         problems.append(f"nothing is sold, since {legible(protocol.ledger_problem)}")

@@ -2,22 +2,46 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.fs.history import PastRelease
 from bidcast.broadcast.fs.source import Snapshot
 from bidcast.broadcast.market.auctioneer import Delivery
+from bidcast.broadcast.market.patches.catalogue import Catalogue
 from bidcast.broadcast.session.peer import Peer
 from bidcast.broadcast.transport.fec import FecEncoder
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.manifest_delta import WORTHWHILE, BlockSource
+from bidcast.broadcast.wire.manifest_delta import WORTHWHILE, BlockSource, uncompressed
+from bidcast.broadcast.wire.patches import HistoryAnswer, make_patch
 
 _SMALL = 2048  # bytes, for which announcing a broadcast would save nothing
 _GATHER_SECONDS, _LONGEST_GATHERING = 0.1, 2.0
+_MOST_PATCHED = 16 << 20  # bytes of earlier manifests, from which patches take about two seconds
 
 
-Request = m.Ask | m.AskOutline | m.AskBlocks
+Request = m.Ask | m.AskOutline | m.AskBlocks | m.AskHistory
+
+
+class HistoryAnswers:
+    """The catalogue, and the manifest as a patch from each recent one. Constructing it is slow."""
+
+    def __init__(
+        self, snapshot: Snapshot, past: Sequence[PastRelease], catalogue: Catalogue
+    ) -> None:
+        document, patched = uncompressed(snapshot.encoded), 0
+        self._for_strangers = m.pack(HistoryAnswer(catalogue.listing(b"")))
+        self._answers: dict[bytes, bytes] = {}
+        for release in past:
+            base = uncompressed(release.encoded)
+            if (patched := patched + max(len(base), len(document))) > _MOST_PATCHED:
+                break
+            patch, listing = make_patch(base, document), catalogue.listing(release.digest)
+            self._answers[release.digest] = m.pack(HistoryAnswer(listing, patch, len(document)))
+
+    def answer(self, request: m.AskHistory) -> bytes:
+        return self._answers.get(request.manifest, self._for_strangers)
 
 
 class ManifestSender:
@@ -26,7 +50,15 @@ class ManifestSender:
     ``public``: the manifest may be broadcast, as the files are. Constructing it is slow.
     """
 
-    def __init__(self, snapshot: Snapshot, sender: Sender, *, public: bool) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        sender: Sender,
+        *,
+        public: bool,
+        history: HistoryAnswers | None = None,
+    ) -> None:
+        self.history = history
         self.due = self._latest = math.inf
         self._snapshot, self._sender, self._public = snapshot, sender, public
         large = len(snapshot.encoded) >= WORTHWHILE
@@ -43,8 +75,10 @@ class ManifestSender:
             if not self._blocks:
                 raise ProtocolError("AskBlocks is out of place")
             self._blocks.parse_request(request.blocks)
+        if isinstance(request, m.AskHistory) and not self.history:
+            raise ProtocolError("AskHistory is out of place")
         self._asked[peer].add(kind)
-        large = len(self._encoded(peer)) > _SMALL
+        large = len(self._subject(peer, request)) > _SMALL
         if self._public and large and peer.member and not request.direct:
             self._waiting[peer] = request
             self._latest = min(self._latest, now + _LONGEST_GATHERING)
@@ -61,7 +95,9 @@ class ManifestSender:
             return
         audiences: dict[tuple[bytes, bool], dict[Peer, Request]] = defaultdict(dict)
         for peer, request in self._waiting.items():
-            audiences[self._encoded(peer), isinstance(request, m.AskBlocks)][peer] = request
+            audiences[self._subject(peer, request), isinstance(request, m.AskBlocks)][peer] = (
+                request
+            )
         self._waiting, self.due, self._latest = {}, math.inf, math.inf
         for audience in audiences.values():
             self._answer(audience)
@@ -88,7 +124,10 @@ class ManifestSender:
         alone = len(audience) == 1
         if blocks and all(isinstance(r, m.AskOutline) and (r.quick or alone) for r in requests):
             return blocks.outline
-        return self._encoded(next(iter(audience)))
+        return self._subject(*next(iter(audience.items())))
 
-    def _encoded(self, peer: Peer) -> bytes:
+    def _subject(self, peer: Peer, request: Request) -> bytes:
+        """The whole of what a request is about."""
+        if self.history and isinstance(request, m.AskHistory):
+            return self.history.answer(request)
         return self._snapshot.encoding(type(peer.adapter))[0]

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import ProtocolError, SourceChanged, TransferError, WarningLimiter
+from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.source import Snapshot, Source
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
@@ -18,8 +19,10 @@ from bidcast.broadcast.market.auctioneer import Auctioneer
 from bidcast.broadcast.market.debts import DebtSettler
 from bidcast.broadcast.market.ledger import Ledger, Unrecordable
 from bidcast.broadcast.market.meter import TrafficMeter
+from bidcast.broadcast.market.patches.catalogue import Catalogue
+from bidcast.broadcast.market.patches.maker import PatchMaker
 from bidcast.broadcast.market.setup import open_auction
-from bidcast.broadcast.session.manifest_sender import ManifestSender
+from bidcast.broadcast.session.manifest_sender import HistoryAnswers, ManifestSender
 from bidcast.broadcast.session.membership import Event, Member, Membership, State
 from bidcast.broadcast.session.peer import ControlChannel, Peer
 from bidcast.broadcast.session.snapshot_switch import SnapshotSwitch, Waiter
@@ -77,8 +80,10 @@ class ServerProtocol:
         ledger: Ledger,
         destination: tuple[str, int],
         progress: ProgressCallback,
+        history: History | None = None,
     ) -> None:
-        self.config = config
+        self.config, self.history = config, history
+        self._recording = 0  # releases whose pieces are being copied into the history
         self.counts: Counter[str] = Counter()
         self.membership = Membership(config.wait_for, config.wait_timeout, config.gather)
         self.snapshots = SnapshotSwitch(source, progress)
@@ -107,7 +112,9 @@ class ServerProtocol:
     def is_done(self) -> bool:
         """Whether ``--exit-after`` is reached, and all who finished have been told so."""
         goal = self.config.exit_after
-        return bool(goal and self.membership.settled >= goal and not self._leaving)
+        return bool(
+            goal and self.membership.settled >= goal and not (self._leaving or self._recording)
+        )
 
     def close_ledger(self) -> None:
         """End the run in the ledger, once every job is done."""
@@ -215,7 +222,7 @@ class ServerProtocol:
                 self._debts.on_follow(peer.id, message, sale.auctioneer)
                 self._paths.remove(peer.path)
                 self._paths.forget(peer.id)
-            case m.Ask() | m.AskOutline() | m.AskBlocks() if sale:
+            case m.Ask() | m.AskOutline() | m.AskBlocks() | m.AskHistory() if sale:
                 sale.manifest_sender.ask(peer, message, now)
                 if not peer.deliveries:
                     self._explain_wait(peer)
@@ -302,11 +309,16 @@ class ServerProtocol:
         terms = self.config.auction.cost, *self._destination, self._tag
         welcome, counting = m.Welcome(manifest, peer.nonce, *terms), bool(self.config.exit_after)
         key, upcoming = (self._keys.current, self._keys.upcoming) if self._keys else (None, None)
-        peer.on_admit(m.Admission(welcome, key, Adapter.capabilities, counting), now)
+        peer.on_admit(m.Admission(welcome, key, self._capabilities, counting), now)
         if peer.member:
             if upcoming:
                 peer.outbox.put(upcoming)
             self._paths.add(peer.path)
+
+    @property
+    def _capabilities(self) -> tuple[str, ...]:
+        has_bases = self.sale and self.sale.manifest_sender.history
+        return tuple(c for c in Adapter.capabilities if has_bases or c != m.Capability.PATCHES)
 
     def _part(self, peer: Peer, event: Event, now: float, note: str = "") -> None:
         """Take a client's last word, and close once the ledger has all that it confirmed."""
@@ -463,11 +475,17 @@ class ServerProtocol:
     def _prepare_sale(self, snapshot: Snapshot) -> tuple[OpenSale, list[str]]:
         """Runs as a job. Also gives the clients that finished before the server restarted."""
         config, ledger, sender = self.config, self._ledger, self.sender
+        maker = answers = None
+        if self.history and snapshot.release and (past := self.history.add(snapshot)):
+            catalogue = Catalogue(snapshot.manifest, past)
+            maker = PatchMaker(catalogue, self.history, snapshot.read)
+            answers = HistoryAnswers(snapshot, past, catalogue)
         auction = open_auction(
-            snapshot, config.auction, ledger, sender, self.counts, self._progress
+            snapshot, config.auction, ledger, sender, self.counts, self._progress, maker
         )
         # An XOR code's datagrams are readable by default, and the names in it were never public.
-        manifests = ManifestSender(snapshot, sender, public=config.auction.lots or config.encrypted)
+        public = config.auction.lots or config.encrypted
+        manifests = ManifestSender(snapshot, sender, public=public, history=answers)
         resuming = self._counts_clients and not self.has_opened
         return OpenSale(snapshot, auction, manifests), ledger.finishers(snapshot.digest) * resuming
 
@@ -489,7 +507,19 @@ class ServerProtocol:
                 )
         else:
             self.membership.resume_absences(now)
+        self._record(self.sale.snapshot)
         self.snapshots.reopen(now)
+
+    def _record(self, snapshot: Snapshot) -> None:
+        """Copy a release into the history while it is being sold."""
+
+        def done(result: None, now: float) -> None:
+            self._recording -= 1
+
+        if self.history and snapshot.release:
+            self._recording += 1
+            copy = partial(self.history.copy_pieces, snapshot, self._progress)
+            self._jobs.append(BlockingJob(copy, done, ordered=False))
 
     def _guarded(self, job: BlockingJob) -> BlockingJob:
         """Make a job that reads the snapshot on sale end that sale if it cannot go on."""

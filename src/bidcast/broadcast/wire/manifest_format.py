@@ -83,6 +83,12 @@ def parse_manifest(data: bytes) -> Manifest:
     return from_columns(parse(_DECODER, expand(data, MAX_MANIFEST_SIZE, "the manifest")))
 
 
+def parse_pieces(data: bytes) -> tuple[bytes, Integers]:
+    """Only the digests and sizes of an encoded manifest's pieces, which is far quicker."""
+    columns = parse(_DECODER, expand(data, MAX_MANIFEST_SIZE, "the manifest"))
+    return columns.digests, _numbers(columns.sizes, "<u4", len(columns.digests) // DIGEST_SIZE)
+
+
 def pack_document(document: object) -> bytes:
     """Pack and compress a manifest's columns, or raise ``LimitError``."""
     if len(packed := pack(document)) > MAX_MANIFEST_SIZE:

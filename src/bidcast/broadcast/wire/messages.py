@@ -51,6 +51,7 @@ class Capability(StrEnum):
     SEALED_LOTS = "sealed"  # the key in ``LotWon``
     LARGE_LOTS = "large-lots"  # in stripes, salted, several at once, and called by ``LotNotice``
     STAYING = "staying"  # ``NewRelease``, and ``Follow`` straight after a transfer
+    PATCHES = "patches"  # ``AskHistory`` and lots with a base; a server needs ``--history``
     TURNS = "turns"  # ``Turn``, and all the fields of ``Installed``
 
 
@@ -145,6 +146,25 @@ class AskBlocks(Message, tag=45, frozen=True):
 
     direct: bool
     blocks: bytes
+
+
+class AskHistory(Message, tag=50, frozen=True):
+    """Send the catalogue, and a patch for the manifest with this digest, if the history has it."""
+
+    direct: bool
+    manifest: Annotated[bytes, Meta(max_length=32)] = b""
+
+
+class Bases(Message, tag=51, frozen=True):
+    """A compressed bitmap of the catalogue's pieces that it holds, in the frame of its hello."""
+
+    bitmap: bytes
+
+
+class BadPatch(Message, tag=52, frozen=True):
+    """It has won this lot, and the patch does not give the pieces. They stay owed."""
+
+    lot: Index
 
 
 class LotBid(Message, tag=9, frozen=True):
@@ -368,6 +388,7 @@ class Lot(Message, tag=32, frozen=True):
     paid: bool = False  # it makes up for what is owed, so there is no auction
     level: Annotated[int, Meta(ge=1, le=9)] = 3  # of the compression
     salt: Annotated[bytes, Meta(min_length=NONCE_SIZE, max_length=NONCE_SIZE)] | None = None
+    base: tuple[Index, ...] = ()  # pieces of the catalogue, if the one parcel is a patch from them
 
 
 class LotNotice(Message, tag=38, frozen=True):
@@ -403,6 +424,7 @@ class Farewell(Message, tag=35, frozen=True):
 FromClient = (
     (Enter | Ask | AskOutline | AskBlocks | Hello | Bye | Quit | Installed | Follow)  # the session
     | (Bid | Proofs | LotBid | AskLot | Fetch | Stored)  # the auction
+    | (AskHistory | Bases | BadPatch)  # patches
     | (Need | Slow | TooBig | Hearing | Progress)  # the broadcast
 )
 FromServer = (

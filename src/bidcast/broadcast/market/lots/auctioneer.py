@@ -138,23 +138,26 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
     # Calling.
 
     def _compose_in_time(self, bidders: list[LotBidderState], now: float) -> None:
-        """Compose the next lot if the link would otherwise run dry before that is sold.
-
-        No sooner: a client that freezes misses all that it has won, which must be sent again.
-        """
+        """Compose the next lot, if it is time for one. What is owed comes first."""
         creditors = [each for each in bidders if self._owed.get(each.id) and OWED in each.marks]
-        lots = self._open
-        if lots and (creditors or not self._may_call_ahead()):
+        if self._open and (creditors or not self._may_call_ahead()):
             return
-        queued, rate = self._sender.queued, self._sender.rate_control.rate
+        if self._link_needs_more(now):
+            self._compose(creditors or bidders, OWED if creditors else NEEDED, now)
+
+    def _link_needs_more(self, now: float) -> bool:
+        """Whether the link would run dry before another lot is sold.
+
+        None is called sooner: a client that freezes misses all that it has won.
+        """
+        lots, queued, rate = self._open, self._sender.queued, self._sender.rate_control.rate
         if queued >= _OPEN_BYTES:
-            return
+            return False
         work = (queued + sum(lot.expected for lot in lots)) / rate
         lead = _LEAD_SECONDS + 2 * max(self._latency, now - lots[0].begun if lots else 0)
-        if work < lead:
-            self._compose(creditors or bidders, OWED if creditors else NEEDED, now)
-        else:  # the rate may grow meanwhile
+        if work >= lead:  # the rate may grow meanwhile
             self.due = min(self.due, now + _LEAD_SECONDS / 2)
+        return work < lead
 
     def _may_call_ahead(self) -> bool:
         """Whether another lot may be opened before the outcome of those that are open is known."""

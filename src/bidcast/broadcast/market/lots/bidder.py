@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from bidcast.broadcast.transport.fec import FecDecoder
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.bitsets import bitmap_of, bitset, from_bitmap, members
 from bidcast.broadcast.wire.manifest import digest
+from bidcast.broadcast.wire.patches import base_token, pack_bases
 from bidcast.payload.proofs import prove
 
 # Lots on their way, or their bytes, at which the client stops bidding.
@@ -45,6 +47,13 @@ class _Incoming(NamedTuple):
     payloads: list[bytes]  # empty for a stripe that has not come, or is not needed
 
 
+class _Failure(Enum):
+    """Why a lot did not give its pieces."""
+
+    BAD_DATAGRAM = auto()  # forged or damaged
+    BAD_PATCH = auto()  # or its base has changed since the bid
+
+
 class LotBidder(Bidder):
     """Bids for each lot, and stores the pieces of those that it wins."""
 
@@ -57,6 +66,9 @@ class LotBidder(Bidder):
         self._incoming: dict[int, _Incoming] = {}  # by each serial that is awaited
         self._fetching: set[int] = set()
         self._wish = 0 if context.agent.ordered else None
+        self._bases = self._inventory.bases
+        if self._bases:
+            self._outbox.put(m.Bases(pack_bases(self._bases.held)))
 
     def receive(self, message: m.FromServer, now: float) -> None:
         room = len(self._calls) + len(self._notices) < m.MAX_OPEN_LOTS
@@ -127,7 +139,9 @@ class LotBidder(Bidder):
         stored = self._inventory.stored.__getitem__
         held = [n for n, parcel in enumerate(call.parcels) if all(map(stored, parcel.pieces))]
         bid = partial(self._bid, call, amount)
-        if held:
+        if call.lot.base:
+            self._jobs.append(BlockingJob(partial(self._claim_base, call), bid))
+        elif held:
             self._jobs.append(BlockingJob(partial(self._claim, call, held), bid))
         else:
             bid(_Claims({}, b"", []), now)
@@ -156,6 +170,14 @@ class LotBidder(Bidder):
         tokens = b"".join(token(call.lot, number, blob) for number, blob in blobs.items())
         proof = prove(self._welcome.nonce, self._id, call.lot.number, tokens)
         return _Claims(blobs, proof, vanished, unmatched)
+
+    def _claim_base(self, call: _Announced) -> _Claims:
+        """Prove that it can apply a patch. If it cannot, the server offers the pieces instead."""
+        token = base_token(self._read_base(call.parcels[0]))
+        return _Claims({}, prove(self._welcome.nonce, self._id, call.lot.number, token), [])
+
+    def _read_base(self, parcel: Parcel) -> bytes:
+        return self._bases.read(parcel.base) if self._bases and parcel.base else b""
 
     def _bid(self, call: _Announced, amount: int, claims: _Claims, now: float) -> None:
         self._inventory.lose(claims.vanished)
@@ -225,27 +247,34 @@ class LotBidder(Bidder):
     ) -> None:
         manifest, store, lacking = self._manifest, self._inventory.store, self._inventory.lacking
 
-        def write() -> list[int] | None:
+        def write() -> list[int] | _Failure:
             pieces: list[int] = []
             for number in numbers:
                 parcel = won.parcels[number]
                 if any(map(lacking.__getitem__, parcel.pieces)):
+                    packed = blob(number)
                     try:
-                        store.write(parcel.pieces, parcel.unpack(blob(number), manifest))
+                        data = parcel.unpack(packed, manifest, self._read_base(parcel))
                     except ProtocolError:
+                        if parcel.base and (direct or parcel.is_intact(packed)):
+                            return _Failure.BAD_PATCH
                         if direct:
                             raise
-                        return None  # a forged or damaged datagram
+                        return _Failure.BAD_DATAGRAM
+                    store.write(parcel.pieces, data)
                     pieces += parcel.pieces
             return pieces
 
-        def written(pieces: list[int] | None, now: float) -> None:
-            if pieces is None:
+        def written(pieces: list[int] | _Failure, now: float) -> None:
+            if pieces is _Failure.BAD_DATAGRAM:
                 self._fetch(won)
                 return
-            self._inventory.mark_stored(pieces)
             del self._coming[won.lot.number]
-            self._receipts.append(won.lot.number)
+            if pieces is _Failure.BAD_PATCH:
+                self._outbox.put(m.BadPatch(won.lot.number))
+            else:
+                self._inventory.mark_stored(pieces)
+                self._receipts.append(won.lot.number)
 
         self._jobs.append(BlockingJob(write, written))
 

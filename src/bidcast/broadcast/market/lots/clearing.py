@@ -33,6 +33,8 @@ class PackedLot(NamedTuple):
     lot: Lot
     parcels: Sequence[Parcel]
     blobs: Sequence[bytes]  # each parcel as it is sent
+    base_token: bytes = b""  # if it is a patch
+    limits: Mapping[str, int] = {}  # the most symbols that a client counts as needing
 
 
 class LotEntry(NamedTuple):
@@ -119,6 +121,9 @@ class LotClearing:
         # Before the auction: a false claim would lower a price, and come back as repair.
         tokens = cache(lambda number: token(packed_lot.lot, number, packed_lot.blobs[number]))
         refuted = [e.client for e in entries if e.held and not _proves(e, packed_lot, tokens)]
+        if packed_lot.base_token:  # without the base it would pay for a patch, and be owed pieces
+            refuted = [e.client for e in entries if not _proves_base(e, packed_lot)]
+            entries = [entry for entry in entries if entry.client not in refuted]
         everything = set(range(len(packed_lot.parcels)))
         lacks = {
             e.client: everything.difference(() if e.client in refuted else e.held) for e in entries
@@ -141,7 +146,7 @@ class LotClearing:
         lacking = [_symbols(packed_lot, lacks[entry.client]) for entry in entries]
         # A value is rounded up to a millionth, so that a bid of the cost covers its own symbols.
         values = [
-            LotExtent(_symbols(packed_lot, e.needed), symbol, chunk).worth(e.amount)
+            LotExtent(_needed_symbols(packed_lot, e), symbol, chunk).worth(e.amount)
             for e in entries
         ]
         # Counted in these smaller units, the cost of a symbol is a whole number too.
@@ -185,6 +190,18 @@ def _proves(entry: LotEntry, packed_lot: PackedLot, tokens: Callable[[int], byte
     if not (right := check(entry.proof, entry.nonce, entry.client, packed_lot.lot.number, data)):
         log.warning("dropped the claims of %s in a lot: its proof is wrong", quote(entry.client))
     return right
+
+
+def _proves_base(entry: LotEntry, packed_lot: PackedLot) -> bool:
+    number = packed_lot.lot.number
+    if not (right := check(entry.proof, entry.nonce, entry.client, number, packed_lot.base_token)):
+        log.info("%s lacks the base of a patch, and is offered its pieces", quote(entry.client))
+    return right
+
+
+def _needed_symbols(packed_lot: PackedLot, entry: LotEntry) -> int:
+    symbols = _symbols(packed_lot, entry.needed)
+    return min(symbols, packed_lot.limits.get(entry.client, symbols))
 
 
 def _symbols(packed_lot: PackedLot, parcels: Sequence[int] | set[int]) -> int:

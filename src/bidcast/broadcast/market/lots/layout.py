@@ -5,6 +5,8 @@ a whole and starts on a new symbol, so a client that holds it knows those symbol
 
 A lot that is too large for one transmission has several, its *stripes*, which take its symbols in
 turn. So a client lacks nearly the same number in each, and they cost what one long code would.
+
+A lot with a *base* has one parcel, which is sent as a patch from those old pieces.
 """
 
 import secrets
@@ -19,9 +21,11 @@ from bidcast.broadcast.transport.fec import count_symbols
 from bidcast.broadcast.wire.compression import compress, expand, shrink
 from bidcast.broadcast.wire.manifest import Manifest, digest
 from bidcast.broadcast.wire.messages import MAX_LOT, MAX_PAYLOAD, Lot
+from bidcast.broadcast.wire.patches import MAX_PART, apply_patch
 from bidcast.payload.proofs import NONCE_SIZE, prove
 
 MAX_LOT_PIECES = 4096
+MAX_BASE_PIECES = 4 * MAX_LOT_PIECES
 STRIPE_SIZE = MAX_PAYLOAD
 _CHECK_SIZE = 8
 
@@ -35,17 +39,28 @@ class Parcel(NamedTuple):
     check: bytes  # a hash of those, if they are compressed
     symbols: range
     level: int
+    base: Sequence[int] = ()  # pieces of the catalogue
 
     def pack(self, data: bytes) -> bytes | None:
         """The bytes that the server made of it, unless this compressor makes others."""
         if not self.check:
             return data
         packed = compress(data, self.level)
-        return packed if compare_digest(_check(packed), self.check) else None
+        return packed if self.is_intact(packed) else None
 
-    def unpack(self, packed: bytes | memoryview, manifest: Manifest) -> bytes | memoryview:
-        """The pieces end to end, or ``ProtocolError``."""
-        data = expand(packed, self.size, "a parcel") if self.check else packed
+    def is_intact(self, packed: bytes | memoryview) -> bool:
+        """Whether these are the bytes of a compressed parcel, as the server sent them."""
+        return compare_digest(_check(packed), self.check)
+
+    def unpack(
+        self, packed: bytes | memoryview, manifest: Manifest, base: bytes = b""
+    ) -> bytes | memoryview:
+        """The pieces end to end, or ``ProtocolError``. A patch needs the bytes of its ``base``."""
+        data = packed
+        if self.base:
+            data = apply_patch(base, packed, self.size)
+        elif self.check:
+            data = expand(packed, self.size, "a parcel")
         if manifest.mismatch(self.pieces, data) is not None:
             raise ProtocolError("a parcel does not match the manifest")
         return data
@@ -140,6 +155,27 @@ def pack_lot(
     return Lot(number, symbol, tuple(runs), tuple(sizes), b"".join(checks), *terms), blobs
 
 
+def patch_lot(
+    number: int,
+    symbol: int,
+    pieces: Sequence[int],
+    base: Sequence[int],
+    patch: bytes,
+    *,
+    paid: bool,
+) -> Lot:
+    """Announce a patch that makes these pieces."""
+    return Lot(
+        number,
+        symbol,
+        parcels=(_to_runs(pieces),),
+        sizes=(len(patch),),
+        checks=_check(patch),
+        paid=paid,
+        base=_to_runs(base),
+    )
+
+
 def lay_out(lot: Lot, manifest: Manifest) -> list[Parcel]:
     """The parcels of an announced lot, or ``ProtocolError``."""
     compressed = sum(map(bool, lot.sizes))
@@ -158,10 +194,17 @@ def lay_out(lot: Lot, manifest: Manifest) -> list[Parcel]:
         parcels.append(Parcel(pieces, size, packed or size, check, range(start, end), lot.level))
     if max(end * lot.symbol, sum(parcel.size for parcel in parcels)) > MAX_LOT:
         raise ProtocolError("a lot is too large")
-    return parcels
+    return [_as_patch(parcels, lot.base)] if lot.base else parcels
 
 
-def _check(packed: bytes) -> bytes:
+def _as_patch(parcels: Sequence[Parcel], base: Sequence[int]) -> Parcel:
+    parcel, *others = parcels
+    if others or not parcel.check or parcel.size > MAX_PART or sum(base[1::2]) > MAX_BASE_PIECES:
+        raise ProtocolError("a lot's patch is malformed or too large")
+    return parcel._replace(base=_from_runs(base))
+
+
+def _check(packed: bytes | memoryview) -> bytes:
     return digest(packed)[:_CHECK_SIZE]
 
 
