@@ -222,7 +222,7 @@ class Testbed(ExitStack):
         peaks = dict.fromkeys([*running, *started], 0.0)
         while waiting := [process for process in started if process not in usage]:
             for process in (*running, *waiting) if len(started) < 8 else running[:1]:
-                peaks[process] = max(peaks[process], _peak(process))
+                peaks[process] = max(peaks[process], peak_megabytes(process))
             for process in waiting:
                 if (ended := os.wait4(process.pid, os.WNOHANG))[0]:
                     process.returncode = os.waitstatus_to_exitcode(ended[1])
@@ -244,13 +244,13 @@ class Testbed(ExitStack):
                     sys.exit(f"{id} differs from the server: {wrong[:5]}")
                 continue
             part = wants[id] if wants else ""
-            compare = "diff", "-rq", "--no-dereference", self.served / part, copy / part
+            compare = "diff", "-rq", "--no-dereference", self.served.resolve() / part, copy / part
             lines = subprocess.run(compare, capture_output=True, text=True).stdout.splitlines()
             if wrong := [line for line in lines if not line.startswith(f"Only in {copy}")]:
                 sys.exit(f"{id} ended with wrong files: {wrong[:5]}")
 
 
-def _peak(process):
+def peak_megabytes(process):
     with suppress(OSError, IndexError):  # it may just have ended
         status = Path(f"/proc/{process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 977

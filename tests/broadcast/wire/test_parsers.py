@@ -65,6 +65,9 @@ UP = [
         m.Follow("why"),
         m.AskOutline(direct=False, quick=True),
         m.AskBlocks(direct=True, blocks=b"\1"),
+        m.AskHistory(False, bytes(32)),
+        m.Bases(b"\x01"),
+        m.BadPatch(3),
         m.AskLot(1),
     ),
 ]
