@@ -100,11 +100,8 @@ def switch(bed, folder):
 
 def settle(bed):
     """Wait until the last messages of a release have passed, and give the bytes so far."""
-    while True:
-        before = bed.wire
-        time.sleep(0.5)
-        if bed.wire == before:
-            return before
+    time.sleep(1.5)
+    return bed.wire
 
 
 def ship(bed, followers, folder, *, data_from=None):
@@ -123,7 +120,7 @@ def ship(bed, followers, folder, *, data_from=None):
 def to_followers(old, new, *serve, clients=1, data_from=None):
     """The bytes, the delay, and the peak memory of the server and of a follower."""
     with serving(old, clients) as bed, bed.standing(*serve) as (server, client):
-        followers = [client(id, "--follow", "--keep", 3) for id in bed.hosts]
+        followers = [client(id, "--follow", "--keep", 3, "--seed", old) for id in bed.hosts]
         wire, delay = ship(bed, followers, new, data_from=data_from)
         return wire, delay, peak_megabytes(server), peak_megabytes(followers[0])
 

@@ -83,6 +83,7 @@ DOWN = [
     ),
     *(KEY, m.Fit(512), m.Listing(0, 9, 512), m.Fragment(b"x"), m.Listed(b"y"), LOT, m.LotWon(0, 1)),
     *(m.Detach(), m.Farewell(), m.LotNotice(1, 0, 9, 512, bytes(16))),
+    *(m.NewRelease(), m.Turn("release", granted=True)),
 ]
 
 
