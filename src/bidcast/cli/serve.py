@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 
 def command(
-    context: Context,
     folder: Annotated[Path, Argument(metavar="DIR", help="The folder, or one file, to serve.")],
     state: Annotated[Path, Option(metavar="STATE_DIR", help="Where the ledger is kept.")],
     port: Annotated[int, Option(metavar="P", help="TCP and UDP port; 0 picks a free one.")] = 7667,
@@ -106,6 +105,7 @@ def command(
         int,
         Option(metavar="N", help="Keep N earlier releases, and send patches; implies erasure."),
     ] = 0,
+    context: Context = None,  # type: ignore[assignment]  # Typer knows no optional one
 ) -> None:
     """Serve a folder by auction and coded broadcast.
 
@@ -123,7 +123,7 @@ def command(
 
     level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
     logging.getLogger("bidcast.broadcast").setLevel(level)
-    code_source = context.get_parameter_source("code")
+    code_source = context and context.get_parameter_source("code")
     if history and code_source and code_source.name == "DEFAULT":
         code = "erasure"
     auction = AuctionConfig.from_options(code, rule, cost, max_width, deadline, time_limit)
