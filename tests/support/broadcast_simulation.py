@@ -40,9 +40,10 @@ def place_of(datagram):
     return place if place < BEACON else None
 
 
-def manifest_of(data, cut, chunk_size):
+def manifest_of(data, cut, chunk_size, release=""):
     """Each chunk is a file of its own, so that clients can want any of them."""
     tree = Tree([Node(f"f{number}", len(chunk)) for number, chunk in enumerate(data)])
+    tree = tree._replace(release=release)
     columns = [1] * len(data), range(len(data)), list(map(len, data))
     return Manifest(tree, cut, chunk_size, *columns, b"".join(map(digest, data)))
 
@@ -230,7 +231,7 @@ class World:
         self.rate, self.floor = options.pop("rate", 12.5e6), options.pop("floor", 0.0)
         self.sealed, chunk_size = options.pop("sealed", False), options.pop("chunk_size", None)
         self.wait_for, manifest = options.pop("wait_for", 0), options.pop("manifest", None)
-        self.random = Random(seed)
+        self.random, self.history = Random(seed), options.pop("history", None)
         sizes = [size] * chunks if isinstance(size, int) else size
         self.data = options.pop("data", None) or [self.random.randbytes(size) for size in sizes]
         self.state, self.config = state, AuctionConfig(**options)
@@ -256,7 +257,9 @@ class World:
         limits = {"ceiling": self.rate, "cautious_ceiling": 12.5e6, "floor": self.floor}
         config = ServerConfig(self.config, self.wait_for, encrypted=self.sealed, **limits)
         source = MemorySource(self.manifest, self.data)
-        self.server = server = ServerProtocol(config, source, self.ledger, ("", 1), lambda *_: None)
+        self.server = server = ServerProtocol(
+            config, source, self.ledger, ("", 1), lambda *_: None, self.history
+        )
         while not server.sale:
             server.tick(self.now)
             for job in server.take_jobs():

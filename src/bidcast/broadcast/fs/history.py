@@ -54,8 +54,11 @@ DELETE FROM manifests WHERE release NOT IN
     (SELECT release FROM manifests GROUP BY release ORDER BY max(number) DESC LIMIT ?)
 """
 _ACCESS_ERRORS = (
-    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN),
-    *(sqlite3.SQLITE_READONLY, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_NOMEM),
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_NOMEM,
 )
 
 
