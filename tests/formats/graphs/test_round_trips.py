@@ -55,8 +55,6 @@ def test_networkx(tmp_path, seed, naming):
             (nx.write_adjlist, False),
             (nx.write_multiline_adjlist, True),
         ]:
-            if spaces and delimiter == " " and write is nx.write_adjlist:
-                continue  # NetworkX cannot read that back either
             write(graph, tmp_path / "graph", delimiter=delimiter)
             check(tmp_path / "graph", graph, weighted=weighted, may_refuse=spaces)
     for form, suffix in zip(
@@ -80,6 +78,31 @@ def test_attributes_mean_the_same_in_every_format(tmp_path, write):
         imported = read(path, threshold=0.5, weight=weight)
         assert arcs(imported) == {("a", "b"), ("b", "a")}
         assert any(note.startswith("ignored the") for note in imported.notes)
+
+
+@pytest.mark.parametrize(
+    "name", [lambda n: (n // 3, n % 3), lambda n: ("a", n, 0), "[{}, 0]".format, "f(x, {})".format]
+)
+@pytest.mark.parametrize("comments", [True, False])
+def test_names_with_brackets_are_read_whole_or_refused(tmp_path, name, comments):
+    graph, path = random_graph(1, name), tmp_path / "graph.adjlist"
+    for delimiter in " ,;\t":
+        lines = nx.generate_adjlist(graph, delimiter)
+        path.write_text("\n".join(lines))
+        if comments:
+            nx.write_adjlist(graph, path, delimiter=delimiter)
+        if delimiter in " ,":
+            with pytest.raises(InputError, match=r"line \d+: .* in double quotes"):
+                read(path)
+        else:
+            check(path, graph, weighted=False)
+
+
+def test_a_head_without_a_line_is_noted_and_quotes_keep_a_name_whole():
+    (note,) = read("New York Boston\nBoston", "adjlist").notes
+    assert note.startswith("line 1: 'York' has no line of its own")
+    quoted = read('"(0, 0)" ":(" ":)"\n":("\n":)"', "adjlist")
+    assert (arcs(quoted), quoted.notes) == ({("(0, 0)", ":("), ("(0, 0)", ":)")}, [])
 
 
 @pytest.mark.parametrize(("delimiter", "naming"), list(product(",;|\t", NAMINGS)))

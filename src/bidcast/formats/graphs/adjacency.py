@@ -15,8 +15,10 @@ from bidcast.formats.graphs.lines import (
     chosen_line,
     content_lines,
     is_whole,
+    leading_comments,
     whole_in,
 )
+from bidcast.formats.graphs.lookalikes import CUT_NAMES_REMEDY
 from bidcast.formats.graphs.missing import MissingVertices
 from bidcast.formats.sources import TextFile
 from bidcast.formats.tables import Row
@@ -41,6 +43,11 @@ def has_colons(file: TextFile) -> bool:
     return all(" " not in tail and not rest[:1].strip() for tail, rest in parts)
 
 
+def is_from_networkx(file: TextFile) -> bool:
+    """NetworkX begins adjacency lists with three comments, of which one is the time."""
+    return any(line.startswith("# GMT ") for line in leading_comments(file)[:3])
+
+
 def is_multiline(file: TextFile) -> bool:
     """NetworkX's other form has ``u degree``, then ``v {attributes}`` for each arc."""
     rows = list(islice(attributed_rows(file, Collector()), SAMPLE))
@@ -58,14 +65,27 @@ def read_adjacency_lists(file: TextFile, graph: Collector) -> None:
     read = _colon_rows if has_colons(file) else _plain_rows
     names = (cell for row in islice(read(file, Collector()), SAMPLE) for cell in row.cells)
     missing = MissingVertices(names, graph, quoted=Dialect.of(file).quotes_text)
+    tails: set[str] = set()
+    first_as_head: dict[str, int] = {}
     for line, cells in read(file, graph):
         cells[0] = cells[0].removesuffix(":")
         tail, *heads = (missing.name(line, as_vertex(cell)) for cell in cells)
         if not tail:
             raise InputError(f"line {line}: the vertex that begins the line is missing")
         graph.vertex(tail)
+        tails.add(tail)
         for head in filter(None, heads):
             graph.arc(line, tail, head)
+            first_as_head.setdefault(head, line)
+    # A head that begins no line may be a piece of a name that has the separator in it.
+    if unlisted := [head for head in first_as_head if head not in tails]:
+        doubt = f"line {first_as_head[unlisted[0]]}: {quote(unlisted[0])} has no line of its own"
+        if is_from_networkx(file):
+            raise InputError(
+                f"{doubt}, though NetworkX writes one for every vertex; add that line, or if it "
+                f"is part of a name, {CUT_NAMES_REMEDY}"
+            )
+        graph.notes.append(f"{doubt}; if it is part of a name, {CUT_NAMES_REMEDY}")
 
 
 def _plain_rows(file: TextFile, graph: Collector) -> Iterator[Row]:

@@ -32,10 +32,13 @@ from bidcast.formats.graphs.lines import (
     as_number,
     as_vertex,
     content_lines,
-    leading_comments,
     split_lines,
 )
-from bidcast.formats.graphs.lookalikes import refuse_commented_vertices, refuse_other_formats
+from bidcast.formats.graphs.lookalikes import (
+    refuse_commented_vertices,
+    refuse_cut_names,
+    refuse_other_formats,
+)
 from bidcast.formats.graphs.matrices import read_matrix
 from bidcast.formats.graphs.matrix_market import read_matrix_market
 from bidcast.formats.graphs.missing import MISSING
@@ -133,6 +136,8 @@ def read_graph(
         graph, weights = collector.finish()
         if collector.has_skipped(COMMENT):
             refuse_commented_vertices(file, graph.names)
+        if "na" in kind.choices:  # those formats are lines of fields, with names among them
+            refuse_cut_names(file, graph.names)
         skipped = ", ".join(collector.skipped())
         if not graph.names:
             raise InputError(f"no arc found, reading it as {kind.title}; skipped {skipped or 0}")
@@ -169,8 +174,11 @@ def _detect(file: TextFile, choices: ImportChoices, *, threshold: bool) -> str:
         return _BY_SUFFIX[file.suffix]
     if konect := KONECT.match(file.text):
         return _konect(konect[1], konect[2])
-    from_networkx = any(line.startswith("# GMT ") for line in leading_comments(file)[:3])
-    if from_networkx or adjacency.has_colons(file) or adjacency.is_multiline(file):
+    if (
+        adjacency.is_from_networkx(file)
+        or adjacency.has_colons(file)
+        or adjacency.is_multiline(file)
+    ):
         return "adjlist"
     sample = list(islice(split_lines(file, Collector()), SAMPLE))
     if not sample:

@@ -1,4 +1,4 @@
-"""Refuses by name the files that would pass for a plain edge list, and give a wrong graph."""
+"""Refuses by name the files that would pass for a plain list of arcs, and give a wrong graph."""
 
 import re
 from itertools import islice
@@ -10,6 +10,10 @@ from bidcast.model.errors import InputError, quote
 
 _NEAR = 1 << 20  # characters within which TGF's list of vertices must end
 _SIF_INTERACTIONS = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp"}  # Cytoscape's usual ones
+_OPEN_BRACKET = re.compile(r"[(\[{][^()\[\]{}]*+$")
+_FEW = 10  # names with an open bracket that are looked up in the text
+
+CUT_NAMES_REMEDY = "put such names in double quotes, or write the file with ';' between the names"
 
 
 def refuse_other_formats(file: TextFile, sample: list[Row], *, columns_chosen: bool) -> None:
@@ -48,6 +52,18 @@ def refuse_commented_vertices(file: TextFile, vertices: tuple[str, ...]) -> None
                     f"line {number} reads as a comment, but {quote(name)} is a vertex elsewhere; "
                     "put that name in double quotes, or remove the line"
                 )
+
+
+def refuse_cut_names(file: TextFile, vertices: tuple[str, ...]) -> None:
+    """Refuse a file in which a separator fell between a name's brackets, as in ``(0, 1)``."""
+    opened = (name for name in vertices if _OPEN_BRACKET.search(name))
+    for name in islice(opened, _FEW):
+        if whole := re.search(rf'{re.escape(name)}[^\n")\]}}]{{0,200}}[)\]}}]', file.text):
+            line = file.text.count("\n", 0, whole.start()) + 1
+            raise InputError(
+                f"line {line}: a separator inside the brackets would cut {quote(name)} from a "
+                f"name; {CUT_NAMES_REMEDY}"
+            )
 
 
 def _is_tgf(file: TextFile) -> bool:
