@@ -102,6 +102,13 @@ def test_links_between_pages_lead_somewhere():
     assert [link for link in links if not exists(*link)] == []
 
 
+def test_the_tests_that_the_page_on_the_paper_names_exist():
+    named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "paper.md").read_text("utf-8")))
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    assert named
+    assert named - set(re.findall(r"^def (test_\w+)", sources, re.MULTILINE)) == set()
+
+
 def exists(page, target):
     name, _, anchor = target.partition("#")
     path = page.parent / name if name else page

@@ -49,6 +49,15 @@ def test_a_loop_counts_as_a_cycle():
         assert solve(cycle_packing([(1, 1), (1, 2), (2, 1)]), "cycles", "vcg").welfare == 1
 
 
+def test_on_a_triangle_no_optimal_code_serves_every_client():
+    printed = multicast_construction(TRIANGLE)
+    for_all = solve(multicast_construction(TRIANGLE, "cost"), "pairs", "vcg", payments=False)
+    assert all(client.served for client in for_all.clients)  # so no shorter code serves them all
+    bids = sum(bid for client in printed.clients for bid in client.bids.values())
+    assert bids / printed.cost - len(for_all.transmissions) == 1
+    assert solve(printed, "pairs", "vcg", payments=False).welfare / printed.cost == 1.5
+
+
 def test_the_triangle_is_the_reference_case(shared):
     case = json.loads((shared / "cases" / "reduction-triangle.json").read_text())
     assert multicast_construction(TRIANGLE) == Instance.from_dict(case)

@@ -78,6 +78,16 @@ def test_finds_the_unscaled_sqrt_price():
     assert audit(SQRT_PRICE, rule="sqrt")
 
 
+def test_theorem_6_is_false_as_printed_for_two_separate_reasons():
+    assert audit(LONE_PAIR, rule="sqrt", payments="printed").lies[0].gain == Decimal("0.4")
+    modest = SQRT_PRICE.with_client(Client("c1", {"d1": 0.7}, ["d2"]))
+    (lie,) = audit(modest, rule="sqrt", payments="printed", clients=["c1"]).lies
+    assert (lie.honest.payment, lie.gain) == (Decimal("0.75"), Decimal("0.05"))
+    # Without c1 its only partner is taken, so a last step would not mend this price.
+    assert bidcast.solve(Instance(modest.clients[1:]), "cycles", "sqrt").client("c2").served
+    assert audit(modest, rule="sqrt").ok
+
+
 def test_finds_the_lie_against_a_bundle_priced_chunk_by_chunk():
     lie = lie_of(audit(BUNDLE, payments="printed"), "c1")
     assert (lie.honest.payment, lie.lying.payment) == (Decimal("0.5"), Decimal("0.3"))
