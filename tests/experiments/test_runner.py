@@ -51,7 +51,8 @@ def test_measures_are_those_of_a_plain_solve(tmp_path):
         sent = len(outcome.transmissions)
         highest = sorted(bids.values(), reverse=True)[:sent]
         amounts = [amount * 10**6 for amount in (outcome.welfare, sum(served), sum(highest))]
-        assert experiment.result(trial) == (*amounts, sent, len(served), outcome.revenue * 10**6)
+        takings = outcome.revenue * 10**6, (outcome.revenue - sent) * 10**6
+        assert experiment.result(trial) == (*amounts, sent, len(served), *takings)
 
 
 def test_every_run_has_its_own_instance_and_the_seed_changes_them_all():
@@ -119,7 +120,7 @@ def test_one_stopped_auction_blanks_its_mean_and_runs_again_later(tmp_path, monk
         patch.setattr(local, "run_batch", stop_the_first)
         experiment = finished(tmp_path)
     assert list(experiment.failures.values()) == ["out of time"] * 2
-    assert summary_csv(experiment).endswith("cycles,sqrt,0" + "," * 12 + "\n")
+    assert summary_csv(experiment).endswith("cycles,sqrt,0" + "," * 14 + "\n")
     assert runs_csv(finished(tmp_path)) == expected
 
 

@@ -146,3 +146,10 @@ def test_a_notebook_gets_a_short_excerpt():
     assert "500 of 500 clients served by 500 transmissions; welfare 500, revenue 500" in shown
     assert shown.count("… 480 more") == 2
     assert "<script" not in shown
+
+
+@pytest.mark.parametrize("code", ["mixed", "erasure"])
+def test_the_caption_speaks_of_coloured_arrows_only_if_there_are_some(code, example):
+    instance = bidcast.load(example)
+    page = bidcast.report(instance, bidcast.solve(instance, code))
+    assert ("coloured arrow" in page) == ('class="uses ' in page) == (code == "mixed")

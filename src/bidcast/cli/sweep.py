@@ -28,7 +28,7 @@ def command(
         Option(
             *("--workloads", "--workload"),
             metavar="LIST",
-            help="paper, radio, dense or crowded; default paper, unless files are given.",
+            help="paper, radio, dense, crowded or bundles; default paper, unless files are given.",
         ),
     ] = None,
     clients: Annotated[
@@ -49,10 +49,13 @@ def command(
     bids: Annotated[
         Words, Option(metavar="LIST", help="uniform, or an amount for everyone; default uniform.")
     ] = None,
+    wants: Annotated[
+        Words, Option(metavar="LIST", help="Wants of each client; default 1, and 3 in bundles.")
+    ] = None,
     runs: Runs = 100,
     seed: Seed = 0,
     payments: Annotated[
-        bool, Option("--payments", help="Compute the prices too, and report the revenue.")
+        bool, Option("--payments", help="Compute the prices too, and report revenue and profit.")
     ] = False,
     max_width: MaxWidth = 8,
     field: Field = 2,
@@ -62,7 +65,24 @@ def command(
     ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
-    figure: Annotated[bool, Option("--figure", help="Draw welfare against size, too.")] = False,
+    figure: Annotated[bool, Option("--figure", help="Draw a measure against size, too.")] = False,
+    measure: Annotated[
+        str | None,
+        Option(
+            metavar="M",
+            help="What to draw: welfare (the default), value, uncoded_value, transmissions, "
+            "served, revenue or profit.",
+        ),
+    ] = None,
+    against: Annotated[
+        str | None, Option(metavar="M", help="Draw it against this measure, not against size.")
+    ] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="CODE/RULE", help="Draw paired differences from this mechanism.")
+    ] = None,
+    totals: Annotated[
+        bool, Option("--totals", help="Draw whole amounts, not those for each client.")
+    ] = False,
     figure_format: FigureFormat = "png",
 ) -> None:
     """Run mechanisms over many seeded workloads and sizes, or over your own instances.
@@ -72,8 +92,8 @@ def command(
     same command resumes.
     """
     from bidcast.experiments import figures, sweeps
-    from bidcast.experiments.python_sweep import sweep_figure
     from bidcast.experiments.runner import Experiment
+    from bidcast.experiments.sweep_figure import View, sweep_figure
     from bidcast.experiments.trials import Options
 
     if files and clients and not workloads:
@@ -84,6 +104,7 @@ def command(
         _items(mechanisms or ["mixed/greedy"], "--mechanisms"),
         held=_numbers(held or [], "--held"),
         bids=_items(bids or ["uniform"], "--bids"),
+        wants=_numbers(wants or [], "--wants"),
         runs=runs,
         instances=files or (),
     )
@@ -91,7 +112,9 @@ def command(
     sweeps.check_options(plan, options)
     experiment = Experiment(plan, options, seed=seed, jobs=jobs, scheduler=scheduler)
     names = list(sweeps.TABLES)
-    if figure := figure or figure_format != "png":
+    view = View(measure=measure or "welfare", against=against, baseline=baseline, totals=totals)
+    if figure := figure or figure_format != "png" or measure is not None or view != View():
+        view = view.checked(experiment)
         figures.check_format(figure_format)
         names.append(f"summary.{figure_format}")
     prepare_folder(out, names)
@@ -100,7 +123,7 @@ def command(
     for name, text in sweeps.TABLES.items():
         write_file(out / name, text(experiment))
     if figure:
-        figures.save(sweep_figure(experiment), out / names[-1])
+        figures.save(sweep_figure(experiment, view), out / names[-1])
     notice(f"wrote {', '.join(names)} in {out}")
     if failure:
         raise LimitError(failure)

@@ -2,5 +2,6 @@
 
 ``sweeps`` and ``paper`` plan the ``trials``, and turn the results into ``estimates`` and
 ``figures``. ``runner`` sends those that its ``journal`` lacks to ``local`` or ``cluster`` workers.
+``sweep_figure`` draws any measure of a sweep.
 ``python_sweep`` is the public function, and ``user_code`` carries the user's own to the workers.
 """

@@ -1,16 +1,15 @@
-"""The figures of the reproduction and of a sweep. Whiskers are 95% intervals."""
+"""The reproduction's figures, and the look that a sweep's shares. Whiskers are 95% intervals."""
 
 import io
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
-from itertools import cycle, groupby
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bidcast.experiments import paper
-from bidcast.experiments.estimates import Estimate, estimate
+from bidcast.experiments.estimates import Estimate
 from bidcast.experiments.paper import HELD, SIZES, Reproduction
-from bidcast.experiments.runner import Experiment
-from bidcast.experiments.sweeps import describe
 from bidcast.model.amounts import UNIT
 from bidcast.model.errors import InputError, quote, suggest
 from bidcast.runtime.extras import require
@@ -18,30 +17,31 @@ from bidcast.runtime.files import write_file
 
 FORMATS = ("png", "svg", "pdf")
 
-_GREY, _NOTE = "#8C8C8C", "#555555"
+GREY, NOTE = "#8C8C8C", "#555555"
 # A colour means one mechanism. The first seven stay apart for colour-blind readers.
 _COLOURS = (
     *("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#0072B2", "#000000", "#D55E00"),
     *("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#661100", "#117733", "#EE6677"),
     *("#6699CC", "#DDCC77", "#7F3C8D", "#80BA5A", "#A5AA99", "#F97B72", "#4B4B8F", "#008695"),
 )
-_MARKERS = "os^DvPX*"  # these tell curves apart in print, and where they lie on each other
+_MARKERS = "os^DvPX<"  # these tell curves apart in print, and where they lie on each other
+_LABEL_WIDTH = 60
 
 
-class _Style(NamedTuple):
+class Style(NamedTuple):
     """How one mechanism is drawn, in every figure."""
 
     colour: str
     marker: str
 
 
-def _styles(mechanisms: Iterable[str]) -> dict[str, _Style]:
+def styles_of(mechanisms: Iterable[str]) -> dict[str, Style]:
     """A look for each of these names. The paper's mechanisms have the same in every figure."""
     names = dict.fromkeys([*paper.MECHANISMS, *mechanisms])
-    return dict(zip(names, map(_Style, cycle(_COLOURS), cycle(_MARKERS)), strict=False))
+    return dict(zip(names, map(Style, cycle(_COLOURS), cycle(_MARKERS)), strict=False))
 
 
-_PAPER = _styles(())
+_PAPER = styles_of(())
 
 
 def check_format(format: str, otherwise: str = "") -> None:
@@ -62,7 +62,7 @@ def save(figure: Any, path: Path) -> None:
 
 def welfare(results: Reproduction) -> Any:
     """Curves for the paper's three and the optimum. They lie close, so the gaps follow as bars."""
-    figure, panels = _figure(2, 2, height=7, sharex=True)
+    figure, panels = new_figure(2, 2, height=7, sharex=True)
     curves = [*paper.PAPERS_OWN, paper.OPTIMUM]
     others = [name for name in paper.MECHANISMS if name != paper.OPTIMUM]
     width = 0.8 * (SIZES[1] - SIZES[0]) / len(others)
@@ -70,32 +70,32 @@ def welfare(results: Reproduction) -> Any:
         for place, name in enumerate(curves):
             shifted = [size + 0.45 * (place - (len(curves) - 1) / 2) for size in SIZES]
             points = [results.welfare(held, size, name) for size in SIZES]
-            _curve(above, shifted, points, name, _PAPER[name])
+            add_curve(above, shifted, points, name, _PAPER[name])
         above.set(title=f"{held} held chunks", ylabel="welfare")
         above.legend(frameon=False, loc="upper left")
         for place, name in enumerate(others):
             shifted = [size + width * (place - (len(others) - 1) / 2) for size in SIZES]
             gaps = [results.shortfall(held, size, name) for size in SIZES]
-            _columns(below, shifted, width, gaps, name)
+            add_columns(below, shifted, width, gaps, name, _PAPER[name])
         below.set(xlabel="clients", ylabel=f"welfare short of {paper.OPTIMUM}", xticks=SIZES)
         below.set_ylim(bottom=0)
     figure.suptitle(
         "Means with 95% confidence intervals. Curves are shifted sideways to stay apart. "
         "The bars compare on the same instances; lower is better.",
         fontsize="small",
-        color=_NOTE,
+        color=NOTE,
     )
-    _legend(figure, panels[2])
+    add_legend(figure, panels[2])
     return figure
 
 
 def valuation(results: Reproduction) -> Any:
     names = ("cycles/greedy", "cycles/sqrt", "mixed/greedy")
-    figure, panels = _figure(2, 3, height=6, sharey="row")
+    figure, panels = new_figure(2, 3, height=6, sharey="row")
     for panel, (held, name) in zip(panels, [(h, n) for h in HELD for n in names], strict=True):
         coded, uncoded = zip(*(results.values(held, size, name) for size in SIZES), strict=True)
-        _curve(panel, SIZES, coded, name, _PAPER[name])
-        _curve(panel, SIZES, uncoded, "uncoded, as many sent", _Style(_GREY, "x"))
+        add_curve(panel, SIZES, coded, name, _PAPER[name])
+        add_curve(panel, SIZES, uncoded, "uncoded, as many sent", Style(GREY, "x"))
         panel.set(title=f"{held} held chunks", xticks=SIZES, ylim=(0, None), autoscaley_on=True)
         panel.legend(frameon=False, loc="lower right")
     figure.supxlabel("clients", fontsize="medium")
@@ -104,21 +104,21 @@ def valuation(results: Reproduction) -> Any:
 
 
 def table2(results: Reproduction) -> Any:
-    figure, panels = _figure(1, 2, height=4, sharey=True)
+    figure, panels = new_figure(1, 2, height=4, sharey=True)
     for held, panel in zip(HELD, panels, strict=True):
-        panel.axhline(0, color=_GREY, linewidth=0.8)
+        panel.axhline(0, color=GREY, linewidth=0.8)
         ours = [results.difference(held, size) for size in SIZES]
-        _curve(panel, SIZES, ours, "bidcast", _Style(_COLOURS[len(_PAPER)], "o"))
+        add_curve(panel, SIZES, ours, "bidcast", Style(_COLOURS[len(_PAPER)], "o"))
         panel.plot(
             SIZES,
             list(paper.PUBLISHED[held].values()),
             "x",
-            color=_NOTE,
+            color=NOTE,
             label="the paper's Table II",
         )
         panel.set(title=f"{held} held chunks", xlabel="clients", xticks=SIZES)
     panels[0].set_ylabel("welfare of cycles/sqrt minus pairs/vcg")
-    _legend(figure, panels[0])
+    add_legend(figure, panels[0])
     return figure
 
 
@@ -131,7 +131,7 @@ def overview(results: Reproduction) -> Any:
         for name in paper.OVERVIEW
     ]
     earned = [results.mean(paper.AUCTION, name, lambda run: run.welfare) for name in paper.OVERVIEW]
-    figure, (left, right) = _figure(1, 2, height=3.6, sharey=True)
+    figure, (left, right) = new_figure(1, 2, height=3.6, sharey=True)
     figure.get_layout_engine().set(w_pad=0.12, h_pad=0.12)
     _bars(left, [Estimate(clients, 0), *sent], "Transmissions to serve everyone (fewer is better)")
     # No uniform bid reaches the cost, so nothing is worth sending uncoded.
@@ -152,35 +152,8 @@ def overview(results: Reproduction) -> Any:
         "values its chunk below the cost of sending it.\n"
         f"Means of {results.runs[paper.AUCTION]} instances, with 95% confidence intervals.",
         fontsize="small",
-        color=_NOTE,
+        color=NOTE,
     )
-    return figure
-
-
-def sweep(experiment: Experiment) -> Any:
-    """Welfare for each client against size, with a panel for each workload."""
-    groups = [(k, list(g)) for k, g in groupby(experiment.plan, lambda s: describe(s.setting))]
-    styles = _styles(name for series in experiment.plan for name in series.mechanisms)
-    columns = min(len(groups), 2)
-    rows = -(-len(groups) // columns)
-    figure, panels = _figure(rows, columns, height=1 + 3.4 * rows)
-    for (title, plan), panel in zip(groups, panels, strict=False):
-        sizes = [series.setting.clients for series in plan]
-        for name in plan[0].mechanisms:
-            points = [
-                estimate((run.welfare for run in experiment.measures(series, name)), size * UNIT)
-                for series, size in zip(plan, sizes, strict=True)
-            ]
-            _curve(panel, sizes, points, name, styles[name])
-        if sizes[-1] >= 10 * sizes[0]:
-            panel.set_xscale("log")
-            panel.minorticks_off()
-        ticks = sizes[:: -(-len(sizes) // 8)]
-        panel.set_xticks(ticks, [f"{size:,}" for size in ticks])
-        panel.set(title=title, xlabel="clients", ylabel="welfare / clients")
-    for spare in panels[len(groups) :]:
-        spare.remove()
-    _legend(figure, panels[0])
     return figure
 
 
@@ -189,7 +162,7 @@ REPRODUCTION: dict[str, Callable[[Reproduction], Any]] = {
 }
 
 
-def _figure(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[Any, list[Any]]:
+def new_figure(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[Any, list[Any]]:
     # Without pyplot, no window system is needed and no global state is touched.
     figure = require("matplotlib.figure", "drawing figures").Figure(
         (10, height), layout="constrained"
@@ -201,8 +174,8 @@ def _figure(rows: int, columns: int, *, height: float, **sharing: Any) -> tuple[
     return figure, panels
 
 
-def _curve(
-    panel: Any, sizes: Sequence[float], points: Sequence[Estimate], label: str, style: _Style
+def add_curve(
+    panel: Any, sizes: Sequence[float], points: Sequence[Estimate], label: str, style: Style
 ) -> None:
     means, margins = [point.mean for point in points], [point.margin for point in points]
     panel.errorbar(
@@ -218,26 +191,31 @@ def _curve(
     )
 
 
-def _columns(
-    panel: Any, places: Sequence[float], width: float, points: Sequence[Estimate], mechanism: str
+def add_columns(
+    panel: Any,
+    places: Sequence[float],
+    width: float,
+    points: Sequence[Estimate],
+    label: str,
+    style: Style,
 ) -> None:
     panel.bar(
         places,
         [point.mean for point in points],
         width,
         yerr=[point.margin for point in points],
-        label=mechanism,
-        color=_PAPER[mechanism].colour,
+        label=label,
+        color=style.colour,
         edgecolor="white",
         linewidth=0.5,
-        error_kw={"elinewidth": 0.7, "ecolor": _NOTE},
+        error_kw={"elinewidth": 0.7, "ecolor": NOTE},
     )
     panel.set_axisbelow(True)
 
 
 def _bars(panel: Any, points: Sequence[Estimate], title: str) -> None:
     means, margins = [point.mean for point in points], [point.margin for point in points]
-    colours = [_GREY, *(_PAPER[name].colour for name in paper.OVERVIEW)]
+    colours = [GREY, *(_PAPER[name].colour for name in paper.OVERVIEW)]
     panel.barh(range(len(points)), means, 0.7, xerr=margins, color=colours, ecolor="#333333")
     for place, point in enumerate(points):
         end = point.mean + (point.margin if point.margin > 0 else 0)
@@ -249,8 +227,20 @@ def _bars(panel: Any, points: Sequence[Estimate], title: str) -> None:
     panel.spines["bottom"].set_visible(False)
 
 
-def _legend(figure: Any, panel: Any) -> None:
+def add_legend(figure: Any, panel: Any) -> None:
+    """Under the panels, in as many columns as fit. The figure grows by what further rows take."""
     handles, labels = panel.get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=min(len(labels), 6), frameon=False
-    )
+    labels = [textwrap.fill(label, _LABEL_WIDTH) for label in labels]
+    for rows in range(1, len(labels) + 1):
+        legend = figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=-(-len(labels) // rows),
+            frameon=False,
+        )
+        extent = legend.get_window_extent()
+        if extent.width <= 0.98 * figure.bbox.width or rows == len(labels):
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + extent.height / figure.dpi * (1 - 1 / rows))

@@ -10,9 +10,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from bidcast.experiments import figures, sweeps
+from bidcast.experiments import sweeps
 from bidcast.experiments.journal import prepare_folder
 from bidcast.experiments.runner import Experiment, Series
+from bidcast.experiments.sweep_figure import View, sweep_figure
 from bidcast.experiments.sweeps import Instances
 from bidcast.experiments.trials import InstanceGenerator, Options, draw
 from bidcast.mechanisms.custom import FIRST_REPEATS, CustomMechanism, MechanismFunction, customs
@@ -21,7 +22,6 @@ from bidcast.model.errors import InputError, LimitError, quote
 from bidcast.model.outcome import DEFAULT_WIDTH
 from bidcast.model.text_result import TextResult
 from bidcast.runtime.budget import Budget, Progress, to_seconds
-from bidcast.runtime.extras import require
 from bidcast.runtime.files import write_file
 
 
@@ -40,15 +40,34 @@ class Sweep(TextResult):
     runs: tuple[Mapping[str, Any], ...]
     failure: str | None
     _table: str
-    _draw: Callable[[], Any]
+    _draw: Callable[..., Any]
 
-    def figure(self) -> Any:
-        """A Matplotlib figure of welfare against size, with a panel for each workload.
+    def figure(
+        self,
+        measure: str = "welfare",
+        *,
+        against: str | None = None,
+        baseline: str | None = None,
+        totals: bool = False,
+    ) -> Any:
+        """Draw a measure's means and 95% intervals against size, with a panel for each workload.
+
+        Args:
+            measure: ``welfare``, ``value``, ``uncoded_value``, ``transmissions`` or ``served``;
+                with ``payments``, also ``revenue`` or ``profit``.
+            against: A second measure, in place of the size. Each size then gets a panel.
+            baseline: A mechanism of the sweep, by its name in the table. The others are drawn as
+                their differences from it, instance by instance.
+            totals: Whether to draw whole amounts, and not those for each client.
+
+        Returns:
+            A Matplotlib figure.
 
         Raises:
-            InputError: Matplotlib is not installed.
+            InputError: The sweep has no such measure or mechanism, or Matplotlib is not installed.
         """
-        return self._draw()
+        view = View(measure=measure, against=against, baseline=baseline, totals=bool(totals))
+        return self._draw(view)
 
     def _lines(self) -> Iterable[str]:
         yield from self._table.split("\n")
@@ -64,6 +83,7 @@ def sweep(
     clients: int | Iterable[int] = (10, 20, 40),
     held: int | Iterable[int] = (),
     bids: Amount | Iterable[Amount] = "uniform",
+    wants: int | Iterable[int] = (),
     runs: int = 100,
     seed: int = 0,
     payments: bool = False,
@@ -88,9 +108,10 @@ def sweep(
         clients: The sizes of the generated instances.
         held: The chunks that each client holds in ``paper``; by default 3.
         bids: In the built-in workloads, ``"uniform"`` or an amount that everyone bids.
+        wants: In those, how many chunks each client wants; by default one, or three in ``bundles``.
         runs: Generated instances for each setting.
         seed: The seed of them all.
-        payments: Whether to compute the prices, and report the revenue.
+        payments: Whether to compute the prices, and report the revenue and the profit.
         max_width: As for ``solve``.
         field: As for ``solve``; only ``linear`` and your own functions take it.
         split: Likewise.
@@ -121,6 +142,7 @@ def sweep(
         [one if isinstance(one, str) else next(remaining) for one in chosen],
         held=_listed(held),
         bids=_listed(bids),
+        wants=_listed(wants),
         runs=runs,
         instances=() if instances is None else instances,
     )
@@ -143,12 +165,6 @@ def sweep(
     rows = tuple(sweeps.summary_rows(experiment)), tuple(sweeps.run_rows(experiment))
     table, drawing = sweeps.summary_text(experiment), partial(sweep_figure, experiment)
     return Sweep(*rows, experiment.failure(), table, drawing)
-
-
-def sweep_figure(experiment: Experiment) -> Any:
-    """The figure, in which a dollar sign in a user's name starts no formula."""
-    with require("matplotlib", "drawing figures").rc_context({"text.parse_math": False}):
-        return figures.sweep(experiment)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -49,20 +49,23 @@ def plan_sweep(
     *,
     held: Sequence[int] = (),
     bids: Sequence[Any] = ("uniform",),
+    wants: Sequence[int] = (),
     runs: int,
     instances: Instances = (),
 ) -> list[Series]:
     """Every combination, each checked, and then the given instances.
 
-    ``held`` multiplies the workload ``paper`` only, and ``bids`` only those that are built in.
+    ``held`` multiplies the workload ``paper`` only, and ``bids`` and ``wants`` the built-in ones.
     """
     if held and "paper" not in workloads:
         raise InputError("--held applies to the workload paper only")
     amounts = [
         None if bid == "uniform" else format_amount(to_millionths(bid, "bid")) for bid in bids
     ]
-    if amounts != [None] and not any(isinstance(workload, str) for workload in workloads):
-        raise InputError("--bids applies to the built-in workloads only")
+    if (wants or amounts != [None]) and not any(isinstance(one, str) for one in workloads):
+        raise InputError(f"--{'wants' if wants else 'bids'} applies to the built-in workloads only")
+    bundle_sizes: list[int | None] = [whole_number(size, "wants", 1) for size in wants]
+    samples: list[tuple[str, Instance]] = []
     sizes = sorted({whole_number(size, "the number of clients", 1) for size in sizes})
     plan: dict[Setting, Series] = {}
     for workload in workloads:
@@ -72,9 +75,11 @@ def plan_sweep(
                 plan[setting] = Series(setting, (), runs, workload)
             continue
         counts = (held or [3]) if workload == "paper" else [None]
-        for holding, bid, clients in product(counts, amounts, sizes):
-            setting = Setting(workload, clients, holding, bid)
-            setting.instance(0)  # the generator knows what it refuses
+        for holding, size, bid, clients in product(counts, bundle_sizes or [None], amounts, sizes):
+            setting = Setting(workload, clients, holding, bid, wants=size)
+            sample = setting.instance(0)  # the generator knows what it refuses
+            if sample.has_bundles:
+                samples.append((f"the workload {quote(describe(setting))}", sample))
             plan[setting] = Series(setting, (), runs)
     for name, own in _read_instances(instances).items():
         name = _unused(name, plan)
@@ -84,7 +89,7 @@ def plan_sweep(
             plan[setting] = Series(setting, (), len(given), given=given)
     if not plan:
         raise InputError("there is nothing to sweep; give a workload and a size, or instances")
-    names = _names(chosen, list(_samples(plan.values())))
+    names = _names(chosen, [*samples, *_samples(plan.values())])
     return [series._replace(mechanisms=names) for series in plan.values()]
 
 
@@ -175,12 +180,20 @@ def check_options(plan: Sequence[Series], options: Options) -> None:
 def summary_rows(experiment: Experiment) -> Iterator[dict[str, Any]]:
     """The mean and standard error of each measure, for each setting and mechanism."""
     for series, mechanism, runs in _cells(experiment):
-        row = _key(series.setting, mechanism) | {"runs": len(runs)}
+        row = _key(series.setting, mechanism, experiment) | {"runs": len(runs)}
         for name in Measures._fields:
-            samples = [_known(run)[name] for run in runs]
-            unit = 1 if name in _COUNTS else UNIT
-            row[name], row[f"{name}_stderr"] = estimate(() if None in samples else samples, unit)
+            row[name], row[f"{name}_stderr"] = estimate(samples_of(runs, name), unit_of(name))
         yield row
+
+
+def samples_of(runs: Sequence[Measures], measure: str) -> list[int]:
+    """One measure of every run; none if some run lacks it."""
+    samples = [_known(run)[measure] for run in runs]
+    return [] if None in samples else [sample for sample in samples if sample is not None]
+
+
+def unit_of(measure: str) -> int:
+    return 1 if measure in _COUNTS else UNIT
 
 
 def run_rows(experiment: Experiment) -> Iterator[dict[str, Any]]:
@@ -188,7 +201,7 @@ def run_rows(experiment: Experiment) -> Iterator[dict[str, Any]]:
     named = any(series.given for series in experiment.plan)
     for series in experiment.plan:
         for place, trial in enumerate(experiment.trials(series)):
-            row = _key(trial.setting, trial.mechanism)
+            row = _key(trial.setting, trial.mechanism, experiment)
             given = series.given[place // len(series.mechanisms)] if series.given else None
             row["seed"] = None if given else trial.seed
             for name, value in _known(experiment.result(trial)).items():
@@ -229,7 +242,7 @@ def _known(measures: Measures | None) -> dict[str, int | None]:
 
 
 def summary_text(experiment: Experiment) -> str:
-    header = ["workload", "clients", "mechanism", "welfare", "sent", "served", "revenue"]
+    header = ["workload", "clients", "mechanism", "welfare", "sent", "served", "revenue", "profit"]
     rows = []
     for series, mechanism, runs in _cells(experiment):
         counts = (estimate((getattr(run, name) for run in runs), 1).mean for name in _COUNTS)
@@ -239,16 +252,19 @@ def summary_text(experiment: Experiment) -> str:
                 estimate(run.welfare for run in runs),
                 *(f"{mean:,.1f}" if runs else "-" for mean in counts),
                 estimate(run.revenue for run in runs),
+                estimate(run.profit for run in runs),
             ]
         )
-    width = len(header) - (not experiment.options.payments)
-    return table(header[:width], [row[:width] for row in rows], "<><>>>>"[:width])
+    width = len(header) - 2 * (not experiment.options.payments)
+    return table(header[:width], [row[:width] for row in rows], "<><>>>>>"[:width])
 
 
 def describe(setting: Setting) -> str:
     """A setting without its size."""
     held = "" if setting.held is None else f", {setting.held} held"
-    return setting.workload + held + ("" if setting.bid is None else f", bids of {setting.bid}")
+    wants = "" if setting.wants is None else f", {setting.wants} wanted"
+    bids = "" if setting.bid is None else f", bids of {setting.bid}"
+    return setting.workload + held + wants + bids
 
 
 def _built_in(word: str, samples: Iterable[tuple[str, Instance]]) -> str:
@@ -271,7 +287,10 @@ def _cells(experiment: Experiment) -> Iterator[tuple[Series, str, list[Measures]
             yield series, mechanism, experiment.measures(series, mechanism)
 
 
-def _key(setting: Setting, mechanism: str) -> dict[str, Any]:
+def _key(setting: Setting, mechanism: str, experiment: Experiment) -> dict[str, Any]:
     bid = None if setting.source else setting.bid or "uniform"
     values = setting.workload, setting.held, bid, setting.clients, *mechanism.split("/", 1)
-    return dict(zip(_KEY, values, strict=True))
+    key: dict[str, Any] = dict(zip(_KEY, values, strict=True))
+    if any(series.setting.wants for series in experiment.plan):
+        key["wants"] = setting.wants
+    return key

@@ -51,6 +51,7 @@ class Setting(NamedTuple):
     held: int | None = None
     bid: str | None = None  # everyone's; None for uniform bids
     source: str = ""  # for a user's workload: GIVEN, or the fingerprint of its generator
+    wants: int | None = None  # of each client; None for the workload's own number
 
     def seed(self, seed: int, run: int) -> int:
         """The seed of one run. It depends on no other setting, and not on the bids."""
@@ -58,7 +59,9 @@ class Setting(NamedTuple):
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6])
 
     def instance(self, seed: int) -> Instance:
-        return generate(self.workload, self.clients, seed=seed, held=self.held, bid=self.bid)
+        return generate(
+            self.workload, self.clients, seed=seed, held=self.held, bid=self.bid, wants=self.wants
+        )
 
 
 class Options(NamedTuple):
@@ -89,6 +92,7 @@ class Measures(NamedTuple):
     transmissions: int
     served: int
     revenue: int | None
+    profit: int | None = None  # the revenue, less the cost of the transmissions
 
 
 class Batch(NamedTuple):
@@ -151,7 +155,7 @@ def version() -> str:
     for part in map(root.joinpath, _DECISIVE):
         for path in sorted(part.rglob("*.py"), key=Path.as_posix) if part.is_dir() else [part]:
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    for workload in WORKLOADS:
+    for workload in (*WORKLOADS, "bundles"):
         digest.update(generate(workload, 30).to_json().encode())
     return digest.hexdigest()[:16]
 
@@ -185,13 +189,15 @@ def _noting(trial: Trial) -> Iterator[None]:
 
 def _measure(instance: Instance, outcome: Outcome) -> Measures:
     welfare, sent = round_to_millionths(outcome.welfare), len(outcome.transmissions)
+    revenue = None if outcome.revenue is None else round_to_millionths(outcome.revenue)
     return Measures(
         welfare=welfare,
         value=welfare + spent(outcome),
         uncoded_value=_uncoded_value(instance, sent // outcome.split),
         transmissions=sent,
         served=sum(client.served for client in outcome.clients),
-        revenue=None if outcome.revenue is None else round_to_millionths(outcome.revenue),
+        revenue=revenue,
+        profit=None if revenue is None else revenue - spent(outcome),
     )
 
 
