@@ -236,10 +236,10 @@ def test_a_hook_that_was_stopped_ends_whole_and_its_release_does_not_count(run, 
     server = run.serve(*ERASURE)
     os.mkfifo(fifo := run.root / "fifo")
     hook = f"sleep 600 > {shlex.quote(str(fifo))}; true"
-    for _ in range(2):
+    for is_resumed in (False, True):  # which happens before it looks for the server
         follower = run.fetch(server, "c", "--follow", *keep, "--exec", hook)
         with fifo.open() as held_by_the_hook:
-            wait_until(lambda: "runs its hook" in clients_of(server)["c"]["note"])
+            wait_until(lambda: is_resumed or "runs its hook" in clients_of(server)["c"]["note"])
             follower.stop()
             assert held_by_the_hook.read() == ""
         assert clients_of(server)["c"]["behind"]

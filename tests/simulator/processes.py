@@ -2,18 +2,21 @@
 
 import asyncio
 import math
+from contextlib import closing
 
-from bidcast.broadcast.client import follower
 from bidcast.broadcast.client.connection import ListenOptions
 from bidcast.broadcast.client.diagnosis import Buffer
-from bidcast.broadcast.client.transfer import FetchOptions, Transfer
+from bidcast.broadcast.client.session import Session
+from bidcast.broadcast.client.transfer import ClientOptions
 from bidcast.broadcast.errors import TransferError
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
+from bidcast.broadcast.install.destination import DestinationOptions, InPlace
+from bidcast.broadcast.install.kept_releases import KeptReleases
+from bidcast.broadcast.install.record import Hook
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.policies import constant
-from bidcast.broadcast.mirror.destination import Destination, DestinationOptions, KeptReleases
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.server.engine import Engine
 from bidcast.broadcast.server.watcher import STILL_SECONDS
@@ -160,6 +163,19 @@ class Server(_Process):
         self.engine.wake()
 
 
+class Hooks:
+    """Stands in for the user's commands."""
+
+    identity = "the same"
+
+    def __init__(self, fetch):
+        self._machine = fetch.machine
+        self.given = [Hook.EXEC] if fetch.machine.has_hook else []
+
+    def run(self, call, progress):
+        return self._machine.hook(call.release)
+
+
 class Fetch(_Process):
     """One run of ``bidcast fetch``. ``outcome`` becomes its receipt, or the error that ended it."""
 
@@ -186,7 +202,7 @@ class Fetch(_Process):
 
     async def _fetch(self):
         machine, cache = self.machine, FetchCache(self.machine.folder, "the-server")
-        options = FetchOptions(
+        options = ClientOptions(
             id=machine.id,
             policy=constant(machine.bid),
             listen=ListenOptions(None, _BUFFER),
@@ -196,18 +212,17 @@ class Fetch(_Process):
         )
         placing = DestinationOptions(
             machine.options,
-            machine.cache,
+            hooks=Hooks(self),
+            cache=machine.cache,
             seeds=[machine.seed] if machine.seed else [],
             keep=machine.keep,
-            hook=machine.hook if machine.has_hook else None,
             following=machine.follows,
         )
-        http, kind = HttpClient(self.world, self), KeptReleases if machine.keep else Destination
+        http, kind = HttpClient(self.world, self), KeptReleases if machine.keep else InPlace
         try:
-            with kind(machine.folder, placing, cache) as destination:
-                if machine.follows:
-                    await follower.follow(options, http, destination, self._on_release)
-                outcome = await Transfer(options, http, destination).run(None)
+            with closing(kind(machine.folder, placing, cache)) as destination:
+                on_release = self._on_release if machine.follows else None
+                outcome = await Session(options, http, destination, cache, on_release).run(None)
         except asyncio.CancelledError:
             outcome = "interrupted"
         except TransferError as error:

@@ -12,11 +12,11 @@ from random import Random
 from unittest.mock import patch
 
 from bidcast.broadcast.fs.patterns import Excludes
+from bidcast.broadcast.install.commands import release_in_use, rollback
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.market.lots import auctioneer as lot_auctioneer
 from bidcast.broadcast.market.lots import layout
 from bidcast.broadcast.mirror.options import MirrorOptions
-from bidcast.broadcast.mirror.releases import Releases, rollback
 from bidcast.broadcast.session import manifest_sender
 from bidcast.broadcast.session.server_protocol import ServerConfig
 from bidcast.broadcast.wire.manifest import Chunking
@@ -90,7 +90,7 @@ class Machine:
         """The folder whose files the machine's programs see."""
         return self.folder / "current" if self.keep else self.folder
 
-    def hook(self, release, before, folder, progress):
+    def hook(self, release):
         """A hook that fails for one release in four."""
         if int(release.id, 16) % 4:
             return ""
@@ -371,7 +371,7 @@ class World:
         machine = self.rng.choice(self.machines)
         if machine.keep:
             with suppress(InputError):  # there is nothing to go back to
-                release = Releases(machine.folder).current.partition(".")[0]
+                release = release_in_use(machine.folder).id
                 rollback(machine.folder)
                 machine.refused.add(release)
                 self.note(f"{machine.id} is rolled back")

@@ -1,4 +1,4 @@
-"""Serve, fetch, sign and roll back folders from Python."""
+"""Serve, fetch, sign, activate and roll back folders from Python."""
 
 from typing import TYPE_CHECKING
 
@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from bidcast.broadcast.client.receipt import Receipt as Receipt
     from bidcast.broadcast.client.status_client import wait_for_release as wait_for_release
     from bidcast.broadcast.errors import TransferError as TransferError
+    from bidcast.broadcast.install.commands import activate as activate
+    from bidcast.broadcast.install.commands import rollback as rollback
     from bidcast.broadcast.market.policies import Offer as Offer
     from bidcast.broadcast.market.policies import Situation as Situation
     from bidcast.broadcast.market.policies import Video as Video
     from bidcast.broadcast.mirror.plan import Change as Change
-    from bidcast.broadcast.mirror.releases import rollback as rollback
     from bidcast.broadcast.server.embedded import Server as Server
     from bidcast.broadcast.signing import sign as sign
     from bidcast.broadcast.wire.manifest import Chunk as Chunk
@@ -30,8 +31,9 @@ export(
         "Situation": "market.policies",
         "TransferError": "errors",
         "Video": "market.policies",
+        "activate": "install.commands",
         "fetch": "client.fetching",
-        "rollback": "mirror.releases",
+        "rollback": "install.commands",
         "sign": "signing",
         "wait_for_release": "client.status_client",
     },

@@ -4,6 +4,7 @@ import errno
 import logging
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from bidcast.model.errors import InputError, LimitError, quote
@@ -22,7 +23,11 @@ class Unreachable(TransferError):
 
 
 class Declined(TransferError):
-    """The client will not take this release, and trying again would not change that."""
+    """The client will not take this release. ``has_lapsed`` tells when the reason has gone."""
+
+    def __init__(self, reason: str, has_lapsed: Callable[[], bool] = lambda: False) -> None:
+        super().__init__(reason)
+        self.has_lapsed = has_lapsed
 
 
 class Interrupted(Exception):
@@ -31,6 +36,10 @@ class Interrupted(Exception):
 
 class SentAway(Interrupted):
     """The server answered, and said to come back later."""
+
+
+class Superseded(Interrupted):
+    """The server has a new release, and expects the client to enter again on this connection."""
 
 
 class SourceChanged(Exception):
@@ -93,6 +102,11 @@ class Problems:
 def is_shortage(error: OSError) -> bool:
     """Whether a call failed for lack of descriptors or memory, which says nothing of its file."""
     return error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
+
+
+def is_disk_full(error: OSError) -> bool:
+    """Whether a write failed for lack of space or inodes, or for a quota."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def checked_path(path: object, what: str) -> Path:

@@ -19,10 +19,10 @@ from bidcast.model.errors import InputError, InternalError, LimitError
 COMMANDS = (
     *("solve", "rounds", "shortest", "generate", "import", "schema", "compile"),
     *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
-    *("serve", "fetch", "sign", "rollback", "status", "ledger", "credentials", "demo"),
+    *("serve", "fetch", "sign", "activate", "rollback", "status", "ledger", "credentials", "demo"),
 )
 # These run from units and timers, so their options may come from the environment.
-_DEPLOYED = "serve", "fetch"
+_DEPLOYED = "serve", "fetch", "activate"
 _OTHER_VARIABLES = (
     *("BIDCAST_THREADS", "BIDCAST_FOLDER_CACHE"),
     *("BIDCAST_RELEASE_ID", "BIDCAST_RELEASE_NAME", "BIDCAST_RELEASE_DIR", "BIDCAST_PREVIOUS_ID"),

@@ -17,11 +17,11 @@ def command(
     No fetch takes the abandoned release again, unless it is named with --release. It runs no hook.
     """
     from bidcast.broadcast import TransferError, rollback
-    from bidcast.broadcast.mirror.releases import Releases
+    from bidcast.broadcast.install.commands import release_in_use
 
     try:
-        release = Releases(folder).release_in(rollback(folder))
+        rollback(folder)
     except TransferError as error:
         notice(f"error: {error}")
         raise Exit(1) from None
-    print(printable(f"{folder / 'current'} is now release {release}"))
+    print(printable(f"{folder / 'current'} is now release {release_in_use(folder)}"))

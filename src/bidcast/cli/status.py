@@ -14,6 +14,12 @@ from bidcast.model.errors import InputError
 from bidcast.model.text import printable, table
 
 _REFRESH_SECONDS = 0.5
+_MARKS = {
+    "behind": "behind",
+    "staged": "next staged",
+    "on_trial": "next on trial",
+    "hook_failure": "hook failed",
+}
 
 
 def command(
@@ -94,7 +100,9 @@ def describe(status: Mapping[str, Any]) -> str:
 
 def is_done(client: Mapping[str, Any]) -> bool:
     """Whether a client has finished, or follows with the server's release in hand."""
-    up_to_date = not (client.get("behind") or client["note"])
+    up_to_date = not (client.get("behind") or client.get("hook_failure"))
+    if not client.get("release"):  # the server names none, so only a note tells of a failure
+        up_to_date = up_to_date and not client["note"]
     return bool(client["state"] == "finished" or (client["state"] == "following" and up_to_date))
 
 
@@ -104,13 +112,14 @@ def _describe_release(status: Mapping[str, Any]) -> str:
     name = f" ({printable(status['release_name'])})" if status["release_name"] else ""
     behind = sum(client["behind"] for client in status["clients"])
     failed = sum(bool(client["hook_failure"]) for client in status["clients"])
-    return f"Release {status['release']}{name}; behind: {behind:,}; hooks failed: {failed:,}\n"
+    staged = sum(client.get("staged") == status["release"] for client in status["clients"])
+    counts = f"behind: {behind:,}; hooks failed: {failed:,}"
+    counts += f"; staged: {staged:,}" if staged else ""
+    return f"Release {status['release']}{name}; {counts}\n"
 
 
 def _release_of(client: Mapping[str, Any]) -> str:
-    marks = ["behind"] * bool(client.get("behind")) + ["hook failed"] * bool(
-        client.get("hook_failure")
-    )
+    marks = [word for key, word in _MARKS.items() if client.get(key)]
     name = client.get("release_name") or (client.get("release") or "")[:8]
     return f"{name} ({', '.join(marks)})".lstrip() if marks else name
 

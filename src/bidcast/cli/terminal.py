@@ -1,11 +1,13 @@
 """Writing to the terminal: results to standard output, all else to standard error."""
 
 import logging
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
+from types import FrameType
 
 from bidcast.model.text import printable
 from bidcast.runtime.clock import CLOCK
@@ -120,3 +122,13 @@ def _start_bar(stack: ExitStack) -> _Draw:
         bar.update(bar.task_ids[0], completed=done, note=note)
 
     return draw
+
+
+def stop_on_sigterm() -> None:
+    """Have SIGTERM act as Ctrl-C does, even in a script's background job, which ignores that."""
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    signal.signal(signal.SIGTERM, interrupt)

@@ -65,7 +65,7 @@ def test_building_a_release_alters_no_other_not_even_a_mode_or_a_time(served, ad
     assert receipt.received < 60_000
 
 
-def test_a_release_that_was_damaged_here_is_built_again(served, address, into):
+def test_a_release_that_was_damaged_here_is_fetched_again(served, address, into):
     fetch(address, into, keep=2)
     (into / "current/file-0").write_bytes(b"edited in place")
     assert fetch(address, into, keep=2).received == 60_000
@@ -209,14 +209,15 @@ def test_an_xor_server_is_refused_by_name(run, served, into):
         fetch(run.serve().address, into, keep=2)
 
 
-def test_a_damaged_copy_is_dropped_and_never_rolled_back_to(served, address, into, caplog):
+def test_a_damaged_release_is_mended_where_it_lies(served, address, into, caplog):
     first = fetch(address, into, keep=2).release
     write_tree(served, {"d/version": b"2"})
     second = fetch(address, into, keep=2).release
     for path in ("d/version", "file-0"):  # of which the first release shares one
         (into / "current" / path).write_bytes(b"junk")
     fetch(address, into, keep=2)
-    assert kept(into) == {first, f"{second}.2"}
+    assert kept(into) == {first, second}
+    assert read_tree(into / "current") == read_tree(served)
     assert rollback(into) == first
     assert "'file-0' has been written to" in caplog.text
 

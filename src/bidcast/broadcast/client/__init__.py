@@ -1,6 +1,6 @@
-"""The client: sockets, threads and retries around ``session.client_protocol`` and the ``mirror``.
+"""The client: sockets, threads and retries around the protocol, the mirror and the installer.
 
-``fetching`` checks the arguments, and a ``transfer`` stays with the server until the folder is a
-copy. It makes each ``connection`` through the ``http_client``. A ``follower`` runs one transfer
-for each release. Nothing here may import Numba.
+``fetching`` checks the arguments, and a ``session`` then takes the steps of
+``session.client_states``. It holds a ``line`` to the server, and gets each release's bytes by a
+``transfer``. All that touches the folder is ``disk_work``. Nothing here may import Numba.
 """

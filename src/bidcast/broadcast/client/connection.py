@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from bidcast.broadcast.client.diagnosis import Buffer
 from bidcast.broadcast.client.http_client import ControlSocket
@@ -37,7 +37,7 @@ class ListenOptions(NamedTuple):
 
 
 class ClientConnection:
-    """Runs a ``ClientProtocol`` over a socket, which it closes when its block ends.
+    """Runs a ``ClientProtocol`` over a socket, from its construction until ``close``.
 
     ``stepped(connection, now)`` is called after every step of the protocol, for progress.
     """
@@ -59,30 +59,24 @@ class ClientConnection:
         self._frames: asyncio.Queue[bytes] = asyncio.Queue()
         self._worker = ThreadPoolExecutor(1, "bidcast-jobs")
         self._jobs: set[asyncio.Future[Any]] = set()
-
-    async def __aenter__(self) -> Self:
         self._reader, self._writer = self._guard(self._read()), self._guard(self._write())
         self.wake()
-        return self
 
-    async def __aexit__(self, *error: object) -> None:
+    async def close(self) -> None:
+        """Stop, and leave the socket to its owner."""
         self._timer.stop()
         self._stop_listening()
         self._reader.cancel()
         self._writer.cancel()
-        try:
-            await asyncio.wait([self._reader, self._writer])
-        finally:
-            await self._control.close()
-        if isinstance(error[1], Interrupted):
-            self._raise_own_failure()
+        await asyncio.wait([self._reader, self._writer])
 
     async def finish_jobs(self) -> None:
-        """Wait, after the block, for what is still being written. It counts as stored."""
+        """Wait, after ``close``, for what is still being written. It counts as stored."""
         if self._jobs:
             await asyncio.wait(self._jobs)
         self._worker.shutdown()
-        self._raise_own_failure()
+        if self._failure and not isinstance(self._failure, Interrupted):
+            raise self._failure
 
     def wake(self) -> None:
         self._timer.fire()
@@ -120,9 +114,10 @@ class ClientConnection:
         self._flush(self._loop.time())
         await asyncio.wait([self._reader], timeout=seconds)
 
-    def _raise_own_failure(self) -> None:
-        if self._failure and not isinstance(self._failure, Interrupted):
-            raise self._failure
+    async def flush(self) -> None:
+        """Hand what is due to the socket, before the caller perhaps blocks the loop."""
+        self._step(self._loop.time())
+        await asyncio.sleep(0)
 
     def _fail(self, error: Exception) -> None:
         if isinstance(self._failure, Interrupted | None):  # our own faults come first

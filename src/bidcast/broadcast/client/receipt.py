@@ -35,6 +35,7 @@ class Receipt(_Fields):
         lots: Whether the server sells lots, under the erasure code.
         release: The id of the release that is now here. It is empty if the server names none.
         release_name: What its signer called it, if anybody did.
+        staged: With ``stage``, whether that release waits for ``activate``.
     """
 
     needed: int = 0
@@ -46,3 +47,4 @@ class Receipt(_Fields):
     lots: bool = False
     release: str = ""
     release_name: str = ""
+    staged: bool = False

@@ -47,12 +47,12 @@ class HashCache:
     """The records of a folder's files, by path, which it keeps in ``file`` between runs.
 
     That file is only a cache: one that is absent, damaged or unwritable costs time alone.
-    ``linked``: the files gain and lose hard links, so their change times say nothing.
+    A record counts only while the file's change time stands, which no writer can put back.
     """
 
-    def __init__(self, file: Path | None, cut: Chunking, *, linked: bool = False) -> None:
+    def __init__(self, file: Path | None, cut: Chunking) -> None:
         self.cut = cut
-        self._file, self._linked = file, linked
+        self._file = file
         self._records: dict[str, Record] = {}
         self.unsynced: set[str] = set()  # recorded, and not known to be on stable storage
         self._media: dict[int, int] = {}  # what each device held
@@ -81,13 +81,11 @@ class HashCache:
     def known(self, path: str, status: Status) -> Record | None:
         """The file's record, if its status shows no change since it was made."""
         record = self._records.get(path)
-        if record and self._linked and record.status.contents == status.contents:
-            return replace(record, status=status)
         return record if record and record.status == status else None
 
     def copy(self) -> "HashCache":
         """The same records, in a cache that is never saved."""
-        other = HashCache(None, self.cut, linked=self._linked)
+        other = HashCache(None, self.cut)
         other._records, other._media = dict(self._records), self._media
         return other
 
@@ -112,8 +110,7 @@ class HashCache:
 
     def note(self, path: str, record: Record, read_since: int) -> None:
         """Remember a file, unless a write right after it was read could leave no trace."""
-        mtime = record.status.mtime
-        if abs(read_since - mtime) > (_TICK if mtime % 10**9 else _COARSE_TICK):
+        if _would_show_a_write(record.status, read_since):
             self._records[path], self._changed = record, True
             self.unsynced.add(path)
         else:
@@ -123,6 +120,14 @@ class HashCache:
         """Keep a file's record, although we have changed its attributes."""
         if record := self.known(path, before):
             self.note(path, replace(record, status=after), time.time_ns())
+
+    def relinked(self, path: str, before: Status, after: Status | None) -> None:
+        """Keep a file's record, although we have just made or removed another name of it."""
+        record = self.known(path, before)
+        if record and after and replace(after, ctime=before.ctime, names=before.names) == before:
+            is_synced = path not in self.unsynced
+            self.note(path, replace(record, status=after), time.time_ns())
+            self.mark_synced([path] if is_synced else [])
 
     def forget(self, path: str) -> None:
         self._changed |= self._records.pop(path, None) is not None
@@ -154,6 +159,13 @@ class HashCache:
             advance(start)
         whole = offset == status.size
         return Record(status, sizes.tobytes(), bytes(digests), zeros) if whole else None
+
+
+def _would_show_a_write(status: Status, now: int) -> bool:
+    """Whether a file's times are old enough that a write from now on must change one of them."""
+    if not status.ctime % 10**9 and abs(now - status.ctime) <= _COARSE_TICK:
+        return False
+    return abs(now - status.mtime) > (_TICK if status.mtime % 10**9 else _COARSE_TICK)
 
 
 def _cut_blocks(

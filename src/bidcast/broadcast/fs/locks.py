@@ -3,7 +3,10 @@
 import os
 import re
 import struct
-from contextlib import AbstractContextManager, ExitStack, suppress
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from enum import IntEnum
 from pathlib import Path
 
@@ -16,6 +19,7 @@ try:
 except ImportError:
     fcntl = None  # type: ignore[assignment]
 
+_LOCK_POLL_SECONDS = 0.02
 _MOST_LINKS = 100  # since links may form a loop
 _FLOCK = struct.Struct("hhqqi4x")  # the kind, whence, start, length and process of a lock
 
@@ -117,6 +121,31 @@ def lock_folder(folder: Path, lock_file: Path, use: Use, stack: ExitStack) -> bo
     except OSError:
         pass  # some network file systems have no locks
     return True
+
+
+@contextmanager
+def file_lock(path: Path, waiting: Callable[[], object] = lambda: None) -> Iterator[int | None]:
+    """Hold the lock on a file, and give its descriptor, by which a child process can share it.
+
+    ``waiting`` is called for as long as another has the lock, and may raise.
+    """
+    if sys.platform == "win32":
+        import filelock
+
+        with filelock.FileLock(path):
+            yield None
+        return
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o660)
+    try:
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            waiting()
+            time.sleep(_LOCK_POLL_SECONDS)
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def is_locked(folder: int | str) -> bool:

@@ -32,10 +32,12 @@ from bidcast.broadcast.wire.manifest import (
     digest,
 )
 from bidcast.broadcast.wire.release import (
+    CLOCK_ALLOWANCE,
     MAX_RELEASE_FILE,
     RELEASE_FILE,
     Digests,
     SignedRelease,
+    format_date,
     name_of,
     release_digests,
 )
@@ -158,6 +160,7 @@ class Source:
             registry.mark_names(root, Use.SERVED)
         self._root, self._hashes, self._chunk_size = root, hashes, chunk_size
         self._heed_signature, self._was_signed = heed_signature and hashes.cut.by_content, False
+        self._is_dated_ahead = False  # which the clock, and no change of the folder, may mend
         self._excludes, self._private = excludes, private
         self._checksum, self._registry = checksum, registry
         self._marked: Identity | None = None
@@ -282,7 +285,7 @@ class Source:
         self._hashes.keep_only(records)
         self._hashes.mark_synced(records)  # which concerns only a client
         indexed = all(self._hashes.known(path, status) for path, status in files.items())
-        self._settled = contents if indexed and not unread else None
+        self._settled = contents if indexed and not (unread or self._is_dated_ahead) else None
         return None if self.problem else Snapshot(root, manifest)
 
     def _locate(self) -> tuple[Path, str]:
@@ -308,6 +311,7 @@ class Source:
     def _signature_problem(self, manifest: Manifest, digests: Digests, signature: bytes) -> str:
         """Why a folder that is signed, or was until now, does not match its signature."""
         self._was_signed |= bool(signature)
+        self._is_dated_ahead = False
         if not self._was_signed:
             return ""
         if not signature:
@@ -316,6 +320,12 @@ class Source:
             return f"its {RELEASE_FILE} is not as 'bidcast sign' writes one"
         if unread := manifest.tree.unread:
             return f"its folder is signed, and it cannot read {quote(unread[0])}"
+        if signed.statement.signed > time.time_ns() + CLOCK_ALLOWANCE:
+            self._is_dated_ahead = True
+            return (
+                f"its signature is dated {format_date(signed.statement.signed)}, and clients that "
+                "took it would refuse all earlier ones; mend the wrong clock, and sign again"
+            )
         mismatch = signed.statement.mismatch(manifest, digests)
         return mismatch and f"its folder does not match the signature: {mismatch}"
 

@@ -6,6 +6,5 @@ file system can take it. The ``store`` writes chunks into ``part_files`` as they
 ``inventory`` is the bidder's view of that. ``bases`` are the old pieces that a patch starts from.
 ``apply`` runs these steps in order.
 
-A ``destination`` is all of that for one release after another. It asks ``trust`` whether to take
-each, and may keep them side by side as ``releases``.
+``trust`` checks a manifest's signature, and ``sharing`` links a new folder to older files.
 """

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from bidcast.broadcast.errors import TransferError
 from bidcast.broadcast.fs.folder import ABSENT, DirHandle, Folder, Status
@@ -13,7 +14,7 @@ from bidcast.broadcast.fs.paths import parent
 from bidcast.broadcast.fs.sync import evict, sync
 from bidcast.broadcast.fs.walk import Contents, ProgressCallback, walk
 from bidcast.broadcast.mirror import preflight
-from bidcast.broadcast.mirror.attributes import Attributes, left_uncopied
+from bidcast.broadcast.mirror.attributes import Attributes, left_uncopied, open_closed_folders
 from bidcast.broadcast.mirror.deletion import Baseline, Deleter, served_names
 from bidcast.broadcast.mirror.failures import Failures
 from bidcast.broadcast.mirror.inventory import Inventory
@@ -29,8 +30,17 @@ from bidcast.model.errors import quote
 log = logging.getLogger(__name__)
 
 
+class Tally(NamedTuple):
+    """What a mirror has done, or would do. ``needed`` and ``missing`` are bytes."""
+
+    files: int
+    needed: int
+    missing: int  # when it began
+    deleted: int
+
+
 class Mirror:
-    """Brings a local folder up to date with a manifest. Constructing it writes nothing.
+    """Brings a local folder up to date with a manifest. Constructing it changes no file.
 
     The caller then calls ``prepare``, fills the ``inventory``, and calls ``finish`` and
     ``check_whole``. Every method is slow, and stops when ``report`` raises.
@@ -59,6 +69,9 @@ class Mirror:
         self._touched_folders: set[str] = set()  # since the last sync
         self._delete_first: list[str] = []  # to make room
         preflight.check_spelling(self._selected_paths())
+        if options.perms and not options.dry_run:  # ``finish`` closes them again
+            with folder.handle() as handle:
+                open_closed_folders(handle, self.selection.folders)
         contents, baseline = self._walk(), baseline or Baseline()
         if options.delete and baseline.found is None:
             baseline.found = contents.found
@@ -68,10 +81,18 @@ class Mirror:
             folder.watch_device(contents.found[""].device, handle.enter(""))
             surveyor = Surveyor(manifest, contents.found, handle, hashes, report, seeds)
             self._holdings = holdings = surveyor.survey(self.selection.files)
-            rest = handle, baseline, self._attributes, self._failures
-            self.plan = Plan(holdings, self.selection, contents, options, *rest)
+            self.plan = Plan(
+                holdings=holdings,
+                selection=self.selection,
+                contents=contents,
+                options=options,
+                handle=handle,
+                baseline=baseline,
+                attributes=self._attributes,
+                failures=self._failures,
+            )
             self._plan_moves(surveyor)
-            self._shortfall = self._plan_space(handle)
+            self.shortfall = self._plan_space(handle)
         hashes.keep_only(contents.found)
         self._open_store()
 
@@ -85,9 +106,31 @@ class Mirror:
         plan = self.plan
         return not (plan.leaves or plan.make or plan.retouch or self.problem())
 
-    def leave_as_it_is(self) -> None:
-        """Count as finished without touching the folder."""
-        self.prepared = self.finished = True
+    @property
+    def has_files_to_commit(self) -> bool:
+        return bool(self.store.complete)
+
+    @property
+    def tally(self) -> Tally:
+        inventory = self.inventory
+        return Tally(
+            files=len(self.selection.files),
+            needed=inventory.total_bytes,
+            missing=inventory.received_bytes + inventory.lacking_bytes,
+            deleted=len(self.plan.delete) if self._options.dry_run else self.deleted,
+        )
+
+    def commit(self) -> None:
+        """Put the complete files in place, and make all that has come survive a power cut."""
+        self.store.commit(self._report)
+
+    def hand_over(self, baseline: Baseline) -> int:
+        """Give way to the mirror of a newer manifest, and say how many bytes this one received."""
+        if not self.prepared:
+            return 0
+        self.commit()  # what was stored must be found again
+        baseline.ours.update(node.path for node in (*self.plan.leaves, *self.plan.make))
+        return self.inventory.received_bytes
 
     def dry_run(self) -> list[Change]:
         """List what a fetch would change. ``problem`` says whether it would fail."""
@@ -199,6 +242,8 @@ class Mirror:
     def _plan_space(self, handle: DirHandle) -> preflight.Shortfall | None:
         """Find the room for the files, by deleting early if nothing else makes it."""
         plan, holdings, options = self.plan, self._holdings, self._options
+        if shortfall := self._lack_of_inodes(handle):
+            return shortfall
         if not plan.write:
             return None
         sizes = preflight.sizes_to_write(holdings, plan.write, sparse=options.sparse)
@@ -215,12 +260,23 @@ class Mirror:
                 break
         return shortfall
 
+    def _lack_of_inodes(self, handle: DirHandle) -> preflight.Shortfall | None:
+        """A file that is replaced gives its inode back, so only new paths count."""
+        plan, files = self.plan, self.manifest.files
+        unstarted = (files[n] for n in plan.write if n not in self._holdings.resumed)
+        new = sum(node.path not in plan.found for node in (*unstarted, *plan.links, *plan.make))
+        free = preflight.free_inodes(self._options.to_be_made_in or handle.enter(""))
+        is_one_disk = len({status.device for status in plan.found.values()}) == 1
+        if free is None or new <= free or not is_one_disk:
+            return None
+        return preflight.Shortfall("", new, free, unit="inodes")
+
     def _check_space(self) -> None:
-        if short := self._shortfall:
+        if short := self.shortfall:
             place = self._options.to_be_made_in or self._folder.path / short.folder
             raise TransferError(
-                f"{place}: the disk is too full: the fetch needs {short.needed:,} bytes, and there "
-                f"is space for {short.free:,}"
+                f"{place}: the disk is too full: the fetch needs {short.needed:,} {short.unit}, "
+                f"and there is space for {short.free:,}"
             )
 
     def _open_store(self) -> None:

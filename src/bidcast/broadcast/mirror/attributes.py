@@ -98,8 +98,7 @@ class Attributes:
         if owner := self._owner(node):
             self._set_owner(handle, path, node.path, *owner)
         with self._trying("the extended attributes", node.path):
-            for name, value in self._xattr_changes(handle, path, node).items():
-                handle.set_xattr(path, name, value)
+            self._set_xattrs(handle, path, node)
         status = status_of(handle.stat(path))
         mode = self._mode(node, status, before)
         if mode is not None and mode | at_least != stat.S_IMODE(status.mode):
@@ -110,6 +109,22 @@ class Attributes:
         if self._options.times and not _is_same_time(node.mtime, status):
             with self._trying("the time", node.path):
                 handle.set_time(path, node.mtime)
+
+    def _set_xattrs(self, handle: DirHandle, path: str, node: Node) -> None:
+        """Without privileges, ``user.*`` can be read and set only as far as the mode allows."""
+        if not (self._options.archive and node.metadata):
+            return
+        status = status_of(handle.stat(path))
+        is_closed = not status.is_link and ~status.mode & 0o600 and os.geteuid() == status.uid != 0
+        if is_closed:
+            handle.set_mode(path, stat.S_IMODE(status.mode) | 0o600)
+        try:
+            changes = self._xattr_changes(handle, path, node)
+            for name in sorted(changes, key=lambda name: name == _ACL):  # which sets the mode too
+                handle.set_xattr(path, name, changes[name])
+        finally:
+            if is_closed:
+                handle.set_mode(path, stat.S_IMODE(status.mode))
 
     def _owner(self, node: Node) -> tuple[int, int] | None:
         copied = self._options.archive and self._options.owner
@@ -199,6 +214,22 @@ class Attributes:
                     "cannot set %s of %s, and perhaps of others: %s",
                     *(what, quote(path or "."), cause(error)),
                 )
+
+
+def open_closed_folders(handle: DirHandle, folders: Iterable[Node]) -> dict[str, int]:
+    """Let ourselves into the folders that are served closed to their owner, and give their modes.
+
+    Otherwise a user without privileges would take all that lies in them for missing.
+    """
+    modes = {}
+    for node in folders:
+        if ~node.mode & 0o500:
+            with suppress(OSError):
+                status = handle.status(node.path)
+                if status and status.is_folder and ~status.mode & 0o500:
+                    handle.set_mode(node.path, stat.S_IMODE(status.mode) | 0o500)
+                    modes[node.path] = stat.S_IMODE(status.mode)
+    return modes
 
 
 def left_uncopied(changed: Iterable[Node], specials: int, options: MirrorOptions) -> list[str]:

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bidcast.broadcast.errors import TransferError, cause, is_shortage
+from bidcast.broadcast.errors import TransferError, cause, is_disk_full, is_shortage
 from bidcast.model.errors import quote
 
 log = logging.getLogger(__name__)
 
-_FULL = errno.ENOSPC, errno.EDQUOT
 _LISTED = 100  # failures; the rest are only counted
 
 
@@ -32,7 +31,7 @@ class Failures:
             try:
                 yield
             except OSError as error:
-                if error.errno in (*_FULL, errno.EIO) or is_shortage(error):
+                if error.errno == errno.EIO or is_disk_full(error) or is_shortage(error):
                     raise
                 self.add(path, f"cannot {action}: {_explain(error)}")
 
@@ -59,7 +58,7 @@ class Failures:
 def _explain(error: OSError) -> str:
     if error.errno in (errno.ELOOP, errno.ENOTDIR):
         return "a symbolic link or a file stands where a folder is needed"
-    if error.errno in _FULL:
+    if is_disk_full(error):
         return f"the disk is full ({cause(error)}); make room and fetch again to resume"
     if error.errno == errno.EBUSY:
         return f"{cause(error)} (is something mounted on it?)"

@@ -8,11 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import gettempdir
 
-from msgspec import MsgspecError, msgpack
-
 from bidcast.broadcast.fs.hash_cache import HashCache, recall, remember
 from bidcast.broadcast.wire.manifest import Chunking, digest
-from bidcast.broadcast.wire.messages import Installed
 
 _OLD = 90 * 86400  # seconds
 _OURS = re.compile(r"[0-9a-f]{32}(-[0-9a-f]{8}\.manifest|\.pieces|\.chunks)")
@@ -35,37 +32,35 @@ class FetchCache:
         self.folder = cache_folder()
         self._stem = digest(os.fsencode(os.path.realpath(into))).hex()[:32]
         self._manifest = self.folder / f"{self._stem}-{digest(server.encode()).hex()[:8]}.manifest"
-        self._installed = self.folder / f"{self._stem}.release"
         self._hashes: HashCache | None = None
 
     @property
     def lock_file(self) -> Path:
         return self.folder / f"{self._stem}.lock"
 
-    def hashes(self, cut: Chunking, *, linked: bool = False) -> HashCache:
+    @property
+    def record_file(self) -> Path:
+        """Where an update in place keeps its record, since a mirror has no room for one."""
+        return self.folder / f"{self._stem}.release"
+
+    def hashes(self, cut: Chunking) -> HashCache:
         if not (self._hashes and self._hashes.cut == cut):
-            self._hashes = self._open(self._stem, cut, linked=linked)
+            self._hashes = self._open(self._stem, cut)
+        return self._hashes
+
+    @property
+    def open_hashes(self) -> HashCache | None:
         return self._hashes
 
     def hashes_of_seed(self, seed: Path, cut: Chunking) -> HashCache:
         return self._open(digest(b"seed " + os.fsencode(os.path.realpath(seed))).hex()[:32], cut)
 
-    def _open(self, stem: str, cut: Chunking, *, linked: bool = False) -> HashCache:
+    def _open(self, stem: str, cut: Chunking) -> HashCache:
         kind = "pieces" if cut.by_content else "chunks"
-        hashes = HashCache(self.folder / f"{stem}.{kind}", cut, linked=linked)
+        hashes = HashCache(self.folder / f"{stem}.{kind}", cut)
         if not self._trust_hashes:
             hashes.keep_only(())
         return hashes
-
-    def installed(self) -> tuple[Installed, str]:
-        """What was last known of the folder's release, and the one whose hook last succeeded."""
-        with suppress(MsgspecError):
-            return msgpack.decode(recall(self._installed) or b"", type=tuple[Installed, str])
-        return Installed(), ""
-
-    def keep_installed(self, installed: Installed, hooked: str) -> None:
-        if (installed, hooked) != self.installed():
-            remember(self._installed, msgpack.encode((installed, hooked)))
 
     def manifest(self) -> bytes | None:
         return recall(self._manifest)

@@ -1,6 +1,6 @@
 """What the user asked to have mirrored, and which of the served paths that comes to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class MirrorOptions(NamedTuple):
     archive: bool = False
     sparse: bool = True
     private: Sequence[Path] = ()  # our own files, should they lie in the folder
+    only: Collection[str] | None = None  # exact paths, which take the place of the patterns
+    dry_run: bool = False
     to_be_made_in: Path | None = None  # for a dry run, whose folder is an empty stand-in
 
     def within(self, tree: Tree) -> "MirrorOptions":
@@ -53,6 +55,8 @@ class Selection(NamedTuple):
 def select(tree: Tree, options: MirrorOptions) -> Selection:
     """Apply the user's patterns to the served tree."""
     links = tree.links if options.links else ()
+    if options.only is not None:
+        return _selection(tree, links, with_parents(options.only), unread=[])
     if not (options.patterns or options.excludes):
         return Selection(range(len(tree.files)), tree.folders, links, tree.specials, tree.unread)
     is_folder = {folder.path for folder in tree.folders}.__contains__
@@ -71,10 +75,14 @@ def select(tree: Tree, options: MirrorOptions) -> Selection:
         could_match = path in named or (path != unread and patterns.may_match_below(path))
         return could_match and path not in excluded
 
+    return _selection(tree, links, chosen, unread=list(filter(is_wanted, tree.unread)))
+
+
+def _selection(tree: Tree, links: Sequence[Node], chosen: set[str], unread: list[str]) -> Selection:
     return Selection(
         [number for number, file in enumerate(tree.files) if file.path in chosen],
         [folder for folder in tree.folders if folder.path in chosen],
         [link for link in links if link.path in chosen],
         [special for special in tree.specials if special.path in chosen],
-        list(filter(is_wanted, tree.unread)),
+        unread,
     )

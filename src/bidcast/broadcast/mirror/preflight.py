@@ -79,11 +79,12 @@ def _merges(handle: DirHandle, first: str, second: str, found: Mapping[str, Stat
 
 
 class Shortfall(NamedTuple):
-    """A file system that is too full: a folder on it, and bytes."""
+    """A file system that is too full: a folder on it, and how much it lacks."""
 
     folder: str
     needed: int
     free: int
+    unit: str = "bytes"
 
 
 def sizes_to_write(holdings: Holdings, files: Sequence[int], *, sparse: bool) -> dict[int, int]:
@@ -153,3 +154,11 @@ def free_space(folder: int | str | Path) -> int | None:
     status = os.statvfs(folder)
     blocks = status.f_bavail if os.geteuid() else status.f_bfree
     return blocks * status.f_frsize if status.f_blocks else None
+
+
+def free_inodes(folder: int | str | Path) -> int | None:
+    """How many more files a folder's file system can have, if it has a limit."""
+    with suppress(OSError, AttributeError):
+        status = os.statvfs(folder)
+        return status.f_ffree if status.f_files else None
+    return None

@@ -4,21 +4,26 @@ They need only the manifest, so they come before anything is bought or replaced.
 """
 
 import stat
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from bidcast.broadcast.errors import Declined, cause
+from bidcast.broadcast.fs.folder import Folder
 from bidcast.broadcast.wire.manifest import Manifest, Metadata, Node
 from bidcast.broadcast.wire.release import (
+    CLOCK_ALLOWANCE,
     MAX_RELEASE_FILE,
     RELEASE_FILE,
     SignedRelease,
     Statement,
+    format_date,
     name_of,
     release_digests,
     without_label,
@@ -38,47 +43,80 @@ class Release(NamedTuple):
         return f"{quote(self.name)} ({self.id})" if self.name else self.id
 
 
-class ReleasePolicy(NamedTuple):
-    """The Ed25519 keys that a client trusts, if any, and the one release that it is to take."""
+class Floor(Struct, frozen=True):
+    """The date below which signatures are refused, for as long as its key is trusted."""
 
-    keys: Sequence[bytes] = ()
+    key: bytes
+    signed: int  # in nanoseconds
+    release: Release
+
+    @staticmethod
+    def of(signed: SignedRelease) -> "Floor":
+        statement = signed.statement
+        return Floor(signed.key, statement.signed, Release(statement.release, statement.name))
+
+
+class Admitted(NamedTuple):
+    """A release that may be taken. All that no signature covers is gone from its manifest."""
+
+    manifest: Manifest
+    release: Release
+    floor: Floor | None = None  # that it sets, if its signature was checked
+
+
+class ReleasePolicy(NamedTuple):
+    """The files of the keys that a client trusts, if any, and the one release that it is to take.
+
+    The files are read at each check, so that a follower sees a key come or go.
+    """
+
+    key_files: Sequence[Path] = ()
     only: str | None = None  # a name or an id
 
-    def admit(self, manifest: Manifest, own: Path, now: int) -> tuple[Manifest, Release]:
-        """Check a manifest, or raise ``Declined``. ``own`` is the folder of the release in use.
-
-        It returns the manifest with all that no signature covers taken out or set to fixed values.
-        """
-        tree, digests = manifest.tree, release_digests(manifest)
-        release = Release(digests.release, name_of(digests.release, tree.signature))
-        if self.keys:
-            statement = self._verified(tree.signature)
-            if mismatch := statement.mismatch(manifest, digests):
+    def admit(self, manifest: Manifest, floors: Callable[[], list[Floor]]) -> Admitted:
+        """Check a manifest, or raise ``Declined``."""
+        signature, digests = manifest.tree.signature, release_digests(manifest)
+        release = Release(digests.release, name_of(digests.release, signature))
+        admitted = Admitted(manifest, release)
+        if self.key_files:
+            if not (signed := SignedRelease.parse(signature)):
+                raise Declined("the server's release is not signed, and --trust takes no other")
+            objection = partial(self._objection, signed, floors)
+            if reason := objection():
+                raise Declined(reason, has_lapsed=lambda: objection() != reason)
+            if mismatch := signed.statement.mismatch(manifest, digests):
                 raise Declined(f"the server's folder does not match its signature: {mismatch}")
-            if statement.expires is not None and now > statement.expires:
-                raise Declined(f"release {release} expired on {_date(statement.expires)}")
-            if not self.only:
-                _refuse_older(release, statement, own)
-            manifest = _covered_part(manifest, statement)
+            covered = _covered_part(manifest, signed.statement)
+            admitted = Admitted(covered, release, Floor.of(signed))
         if self.only and self.only not in release:
             raise Declined(f"the server offers release {release}, and not {quote(self.only)}")
-        return manifest, release
+        return admitted
 
-    def _verified(self, data: bytes) -> Statement:
-        # Imported here, so that other fetches start without it.
-        from cryptography.exceptions import InvalidSignature
-        from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-
-        if not (signed := SignedRelease.parse(data)):
-            raise Declined("the server's release is not signed, and --trust takes no other")
-        if signed.key not in self.keys:
-            raise Declined("the server's release is signed with a key that no --trust names")
+    def _objection(self, signed: SignedRelease, floors: Callable[[], list[Floor]]) -> str:
+        """What speaks against a signature just now. The keys, the time and the floor all change."""
         try:
-            key = Ed25519PublicKey.from_public_bytes(signed.key)
-            key.verify(signed.signature, signed.statement.signed_bytes())
-        except InvalidSignature:
-            raise Declined("the signature of the server's release is wrong") from None
-        return signed.statement
+            keys = [key for file in self.key_files for key in read_public_keys(file)]
+        except InputError as error:
+            return str(error)
+        if signed.key not in keys:
+            return "the server's release is signed with a key that no --trust names"
+        if not _is_genuine(signed):
+            return "the signature of the server's release is wrong"
+        offered, expires = Floor.of(signed), signed.statement.expires
+        if expires is not None and time.time_ns() > expires:
+            return f"release {offered.release} expired on {format_date(expires)}"
+        for floor in [] if self.only else floors():
+            if floor.key in keys and offered.signed < floor.signed:
+                return _is_older(offered.release, floor)
+        return ""
+
+
+def floor_in(folder: Path) -> Floor | None:
+    """The floor that the release file in a folder sets, if it has a genuine one."""
+    with suppress(OSError), Folder(folder) as opened, opened.handle() as handle:
+        signed = SignedRelease.parse(handle.read([(RELEASE_FILE, 0, MAX_RELEASE_FILE)]))
+        return Floor.of(signed) if signed and _is_genuine(signed) else None
+    return None
 
 
 def read_public_keys(path: Path) -> list[bytes]:
@@ -110,16 +148,30 @@ def read_public_keys(path: Path) -> list[bytes]:
     return keys
 
 
-def _refuse_older(release: Release, offered: Statement, own: Path) -> None:
-    signed = None
-    with suppress(OSError), (own / RELEASE_FILE).open("rb") as file:
-        signed = SignedRelease.parse(file.read(MAX_RELEASE_FILE))
-    if signed and offered.signed < signed.statement.signed:
-        ours = Release(signed.statement.release, signed.statement.name)
-        raise Declined(
-            f"the server's release {release} was signed before {ours}, which is here; "
-            "to go back to it, sign it again, or fetch once with --release"
+def _is_genuine(signed: SignedRelease) -> bool:
+    # Imported here, so that other fetches start without it.
+    from cryptography.exceptions import InvalidSignature
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+    try:
+        key = Ed25519PublicKey.from_public_bytes(signed.key)
+        key.verify(signed.signature, signed.statement.signed_bytes())
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+def _is_older(offered: Release, floor: Floor) -> str:
+    if floor.signed > time.time_ns() + CLOCK_ALLOWANCE:
+        advice = (
+            f"that one is dated {format_date(floor.signed)}, so sign with a new key and take the "
+            "old one out of --trust, or fetch once with --release"
         )
+    else:
+        advice = "to go back to it, sign it again, or fetch once with --release"
+    return (
+        f"the server's release {offered} was signed before {floor.release}, which is here; {advice}"
+    )
 
 
 def _covered_part(manifest: Manifest, statement: Statement) -> Manifest:
@@ -150,7 +202,3 @@ def _covered_part(manifest: Manifest, statement: Statement) -> Manifest:
             single=False,
         )
     )
-
-
-def _date(nanoseconds: int) -> str:
-    return f"{datetime.fromtimestamp(nanoseconds // 10**9, UTC):%Y-%m-%d %H:%M} UTC"

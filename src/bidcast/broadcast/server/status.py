@@ -8,10 +8,12 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from bidcast.broadcast.session.membership import Member, State
+from bidcast.broadcast.fs.source import Snapshot
+from bidcast.broadcast.session.membership import SETTLED, Member, State
 from bidcast.broadcast.session.server_protocol import ServerProtocol
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.wire.manifest import legible
+from bidcast.broadcast.wire.release import signature_id
 from bidcast.broadcast.wire.status import ServerStatus
 from bidcast.model.amounts import UNIT, to_decimal
 from bidcast.model.errors import quote
@@ -85,7 +87,7 @@ class Metrics(Collector):
             (
                 "hooks_failed",
                 "Clients whose hook failed for it.",
-                sum(bool(_hook_failure(m, release)) for m in members),
+                sum(bool(_hook_failure(m, snapshot)) for m in members),
             ),
             (
                 "release_withheld",
@@ -143,21 +145,36 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
                 "lacking": member.lacking,
                 "loss": round(member.loss, 4),
                 "paid": to_decimal(protocol.balance(id)),
-                "note": member.note or _IDLE_NOTE * (member.state is State.IDLE),
+                "note": _note(member),
                 "release": member.installed.release or None,
                 "release_name": member.installed.name or None,
                 "behind": _is_behind(member, release),
-                "hook_failure": _hook_failure(member, release),
+                "hook_failure": _hook_failure(member, snapshot),
+                "staged": member.installed.staged or None,
+                "on_trial": member.installed.on_trial or None,
             }
             for id, member in sorted(protocol.membership.members.items())
         ],
     }
 
 
+def _note(member: Member) -> str:
+    idle = _IDLE_NOTE if member.state is State.IDLE else ""
+    note = member.note or idle or member.installed.why_staged
+    return "; ".join(filter(None, (note, member.installed.problem)))
+
+
 def _is_behind(member: Member, release: str) -> bool:
     return bool(release) and member.installed.release != release
 
 
-def _hook_failure(member: Member, release: str) -> str | None:
+def _hook_failure(member: Member, snapshot: Snapshot | None) -> str | None:
+    """How the release on offer failed there, unless it has since been signed anew."""
     installed = member.installed
-    return installed.failure if release and installed.failed_release == release else None
+    if not (snapshot and snapshot.release and installed.failed_release == snapshot.release):
+        return None
+    if installed.failed_signature:
+        is_current = installed.failed_signature == signature_id(snapshot.manifest.tree.signature)
+    else:  # an older client does not say, but is busy for as long as it tries again
+        is_current = member.state in SETTLED
+    return installed.failure if is_current else None

@@ -1,6 +1,6 @@
 """The client's side of the protocol, without I/O."""
 
-from bidcast.broadcast.errors import ProtocolError, SentAway, TransferError
+from bidcast.broadcast.errors import ProtocolError, SentAway, Superseded, TransferError
 from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.agent import BiddingAgent
 from bidcast.broadcast.market.bidder import Bidder
@@ -15,7 +15,8 @@ class ClientProtocol:
     """The client's end of one connection: takes the server's terms, manifest and datagrams.
 
     The caller waits for ``admission``. If it lacks that manifest it calls ``ask`` and waits for
-    ``manifest``. It then sets ``bidder``, which gets the messages of the auction.
+    ``manifest``. It then sets ``bidder``, which gets the messages of the auction. Once it wants
+    nothing more it may ``follow``, until a new release raises ``Superseded``.
     """
 
     def __init__(self, agent: BiddingAgent) -> None:
@@ -27,7 +28,11 @@ class ClientProtocol:
         self.manifest_part: bytes | None = None  # an outline or a patch; empty if it was lost
         self.bidder: Bidder | None = None
         self.detached = False
+        self.turn: m.Turn | None = None
+        self.following: str | None = None  # the note that it last followed with
         self.direct_bytes = 0
+        self._counted_bytes = 0
+        self._installed: m.Installed | None = None
         self._agent = agent
         self._listing: int | None = None
         self._awaits_part = False
@@ -44,6 +49,25 @@ class ClientProtocol:
 
     def set_bidder(self, bidder: Bidder) -> None:
         self.bidder = bidder
+
+    def take_traffic(self) -> int:
+        """The bytes of datagrams and direct data that have come since the last call."""
+        before, self._counted_bytes = self._counted_bytes, self.receiver.bytes + self.direct_bytes
+        return self._counted_bytes - before
+
+    def tell(self, installed: m.Installed) -> bool:
+        """Send the state of the releases here if it has changed, and say whether it has."""
+        if is_news := installed != self._installed:
+            self._installed = installed
+            self.outbox.put(installed)
+        return is_news
+
+    def follow(self, note: str) -> None:
+        """Leave the auction and the broadcast. ``note`` says why the release is not in use."""
+        if note != self.following:
+            self.following, self.bidder, self.detached = note, None, True
+            self.receiver.stop()
+            self.outbox.put(m.Follow(note[: m.MAX_NOTE_LENGTH]))
 
     def ask(self, request: m.AskOutline | m.AskBlocks | None = None) -> None:
         """Ask for the manifest, or for a part, which may be answered with the whole."""
@@ -63,6 +87,12 @@ class ClientProtocol:
                 raise ProtocolError("the first message must be a welcome")
             case m.Farewell():
                 self.acknowledged = True
+            case m.NewRelease():
+                raise Superseded("the served folder has changed")
+            case m.Turn():
+                self.turn = message
+            case _ if self.following is not None:
+                pass  # it was on its way already
             case m.Key():
                 self.receiver.accept(SealedEnvelope(message))
             case m.Sent():

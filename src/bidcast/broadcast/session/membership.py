@@ -60,14 +60,16 @@ _LEAVING = {
     Event.SEND_AWAY: State.SENT_AWAY,
     Event.DISCONNECT: State.LOST,
 }
-_BIDDING = {Event.WIN: State.FETCHING, Event.PASS_OVER: State.IDLE, Event.BYE: State.FINISHED}
+_BIDDING = {Event.WIN: State.FETCHING, Event.PASS_OVER: State.IDLE}
+_ENDING = {Event.FOLLOW: State.FOLLOWING, Event.BYE: State.FINISHED, **_LEAVING}
 
 TRANSITIONS: dict[State, dict[Event, State]] = {
     State.CONNECTING: {Event.ADMIT: State.CHECKING, **_LEAVING},
     State.CHECKING: {Event.HELLO: State.FETCHING, Event.FOLLOW: State.FOLLOWING, **_LEAVING},
-    State.FETCHING: {**_BIDDING, **_LEAVING},
-    State.IDLE: {**_BIDDING, **_LEAVING},
-    State.FOLLOWING: _LEAVING,
+    State.FETCHING: {**_BIDDING, **_ENDING},
+    State.IDLE: {**_BIDDING, **_ENDING},
+    # A lot that was being cleared as it finished may still be awarded.
+    State.FOLLOWING: {**dict.fromkeys(_BIDDING, State.FOLLOWING), **_ENDING},
     State.SENT_AWAY: {Event.ENTER: State.CONNECTING, Event.TIME_OUT: State.FAILED},
     State.LOST: {Event.ENTER: State.CONNECTING, Event.TIME_OUT: State.FAILED},
     State.FINISHED: {Event.ENTER: State.CONNECTING},
@@ -233,6 +235,8 @@ class Membership:
             self._stragglers.discard(member.id)
         if state is State.FINISHED:
             member.lacking = 0
+        elif event is Event.FOLLOW:
+            self._retire_fetch(member)
 
     def join_wave(self, member: Member, now: float, *, needs_data: bool, following: bool) -> float:
         """Count a client that has said hello, and give the seconds for which it is held back."""

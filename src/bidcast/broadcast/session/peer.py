@@ -22,6 +22,7 @@ from bidcast.payload.proofs import NONCE_SIZE
 class ControlChannel(Protocol):
     """The socket under a peer. None of its methods blocks."""
 
+    peer: "Peer"  # which its frames are for
     address: str
     mtu: int  # of the path, as far as TCP has learnt it
     backlog: int  # bytes that were sent, and that the socket has not yet taken
@@ -56,6 +57,7 @@ class Peer:
         self.member: Member | None = None
         self.connected = True
         self.entered = self.admitted = False
+        self.is_superseding = False  # it has taken over a connection, and awaits its ``Enter``
         self._membership, self._meter = membership, meter
         self._reading = False  # whether the first delivery is read, or being read
         self._unsent: memoryview | None = None  # of that delivery
@@ -64,7 +66,7 @@ class Peer:
 
     def on_enter(self, enter: m.Enter, now: float) -> None:
         self._describe(enter)
-        self.entered, self.admitted = True, False
+        self.entered, self.admitted, self.is_superseding = True, False, False
         if not enter.looking:
             self.member = self._membership.enter(self.id, enter.instance, self.channel.address, now)
 
@@ -113,6 +115,15 @@ class Peer:
     def close(self, last: m.FromServer | None = None) -> None:
         self._send([last] if last else [])
         self.channel.close()
+
+    def supersede(self) -> "Peer":
+        """Announce a new release, and hand the connection over to a fresh peer."""
+        self._send([m.NewRelease()])
+        self.channel.peer = successor = Peer(
+            self.channel, self.adapter, self._membership, self._meter
+        )
+        successor.is_superseding = True
+        return successor
 
     def take_read(self) -> BlockingJob | None:
         """The job that reads the next delivery, if it is time for that."""

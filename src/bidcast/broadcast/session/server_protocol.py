@@ -67,7 +67,7 @@ class OpenSale(NamedTuple):
 
 
 class ServerProtocol:
-    """Admits clients, routes their messages, and sends them away when the folder changes.
+    """Admits clients, routes their messages, and tells them when the folder changes.
 
     The caller reports each connection, frame and disconnection. It then calls ``tick``, runs the
     jobs from ``take_jobs``, and polls ``sender`` for datagrams, which go to ``destination``.
@@ -207,6 +207,8 @@ class ServerProtocol:
         match message:
             case m.Enter() if not peer.entered or (sale and not peer.member):
                 self._enter(peer, message, now)
+            case _ if peer.is_superseding:
+                pass  # it left before the client heard of the new release
             case _ if not peer.entered:
                 raise ProtocolError("the first message must be an Enter")
             case m.Quit():
@@ -218,10 +220,8 @@ class ServerProtocol:
                 self._debts.on_installed(peer.id, peer.member.installed, message)
                 peer.member.on_installed(message)
             case m.Follow() if sale and peer.member:
-                peer.move(Event.FOLLOW, now, message.note)
                 self._debts.on_follow(peer.id, message, sale.auctioneer)
-                self._paths.remove(peer.path)
-                self._paths.forget(peer.id)
+                self._follow(peer, peer.member, message.note, sale, now)
             case m.Ask() | m.AskOutline() | m.AskBlocks() | m.AskHistory() if sale:
                 sale.manifest_sender.ask(peer, message, now)
                 if not peer.deliveries:
@@ -238,6 +238,8 @@ class ServerProtocol:
                     peer.outbox.put(m.Waiting(wait))
             case _ if sale and peer.member and peer.member.state is not State.FOLLOWING:
                 self._route(peer, peer.member, message, sale.auctioneer, now)
+            case _ if sale and peer.member and peer.can(m.Capability.STAYING):
+                pass  # what is left of its transfer
             case _:
                 raise ProtocolError(f"{type(message).__name__} is out of place")
 
@@ -320,6 +322,20 @@ class ServerProtocol:
         has_bases = self.sale and self.sale.manifest_sender.history
         return tuple(c for c in Adapter.capabilities if has_bases or c != m.Capability.PATCHES)
 
+    def _follow(self, peer: Peer, member: Member, note: str, sale: OpenSale, now: float) -> None:
+        """Take a client off the auction and the broadcast, until there is a new release."""
+        if member.state is not State.FOLLOWING:
+            sale.auctioneer.leave(peer)
+            sale.manifest_sender.leave(peer)
+            self._paths.remove(peer.path)
+            self._paths.forget(peer.id)
+        if member.state in (State.FETCHING, State.IDLE):
+            _log_finish(member, self.balance(member.id))
+        if note and note != member.note:
+            log.warning("%s: %s", quote(member.id), note)
+        peer.move(Event.FOLLOW, now)
+        member.note = note
+
     def _part(self, peer: Peer, event: Event, now: float, note: str = "") -> None:
         """Take a client's last word, and close once the ledger has all that it confirmed."""
 
@@ -363,8 +379,17 @@ class ServerProtocol:
         for peer in [peer for peer in self.peers if peer.admitted]:
             self.dismiss(peer, m.Refused(reason, retry=True), now)
 
+    def _announce_new_release(self, now: float) -> None:
+        """Have every client enter again: on the same connection if it can, or else on a new one."""
+        reason = "the served folder has changed"
+        for peer in list(self.clients.values()):
+            if peer.admitted and peer.can(m.Capability.STAYING):
+                self._leave(peer, Event.SEND_AWAY, now, reason)
+                self.peers[peer.supersede()] = None
+        self._send_all_away(reason, now)
+
     def _note_finished(self, peer: Peer, snapshot: Snapshot) -> None:
-        if peer.member:
+        if peer.member and not peer.can(m.Capability.TURNS):  # the others say what they have
             peer.member.on_installed(m.Installed(snapshot.release, snapshot.name))
         self._note_attendance(peer, snapshot.digest)
 
@@ -465,8 +490,9 @@ class ServerProtocol:
         return min(snapshots.due, snapshots.scan_due(now))
 
     def _end_sale(self, now: float) -> None:
-        stopped = "it cannot write its ledger" if self.ledger_problem else ""
-        self._send_all_away(stopped or "the served folder has changed", now)
+        if self.ledger_problem:
+            self._send_all_away("it cannot write its ledger", now)
+        self._announce_new_release(now)
         self._jobs = self.take_jobs()  # the next auction must find all deliveries in the ledger
         if self.sale:
             self.membership.pause_absences(now)
@@ -549,13 +575,20 @@ def _upgrade(peer: Peer) -> str:
     return f"upgrade bidcast on this client, which speaks protocol {peer.adapter.number}"
 
 
+def _log_finish(member: Member, balance: int) -> None:
+    log.info(
+        "%s finished: it needed %s bytes, found %s locally, and has paid %s in all",
+        quote(member.id),
+        f"{member.needed:,}",
+        f"{member.found:,}",
+        format_amount(balance),
+    )
+
+
 def _log_departure(member: Member, balance: int) -> None:
     who = quote(member.id)
     if member.state is State.FINISHED:
-        log.info(
-            "%s finished: it needed %s bytes, found %s locally, and has paid %s in all",
-            *(who, f"{member.needed:,}", f"{member.found:,}", format_amount(balance)),
-        )
+        _log_finish(member, balance)
     elif member.state is State.FAILED:
         log.warning("%s failed: %s", who, member.note)
     elif member.state is State.SENT_AWAY:

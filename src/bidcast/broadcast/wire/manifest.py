@@ -187,6 +187,10 @@ class Manifest:
         table = np.frombuffer(self.digests, f"V{DIGEST_SIZE}")
         return table[np.asarray(chunks, np.int64)].tobytes()
 
+    def digests_of_file(self, file: int) -> bytes:
+        span = self.positions_of(file)
+        return self.digests_of(self.refs[span.start : span.stop])
+
     def mismatch(self, chunks: Sequence[int], data: bytes | memoryview) -> int | None:
         """The first of these chunks that ``data``, which should be them all, gets wrong."""
         view, start = memoryview(data), 0

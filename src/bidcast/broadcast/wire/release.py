@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import msgspec
@@ -16,6 +17,7 @@ from bidcast.broadcast.wire.messages import pack
 RELEASE_FILE = ".bidcast-release"
 MAX_RELEASE_FILE = 1 << 14
 MAX_NAME_LENGTH = 100
+CLOCK_ALLOWANCE = 86_400 * 10**9  # nanoseconds by which a signer's clock may be ahead
 SELINUX_LABEL = b"security.selinux"  # which each machine gives by its own policy
 
 _CONTEXT = b"bidcast release, format 1\n"  # so that the key signs nothing else by accident
@@ -133,6 +135,10 @@ def name_of(release: str, signature: bytes) -> str:
     """The name that a release file gives to this release, or else nothing."""
     signed = SignedRelease.parse(signature)
     return signed.statement.name if signed and signed.statement.release == release else ""
+
+
+def format_date(nanoseconds: int) -> str:
+    return f"{datetime.fromtimestamp(nanoseconds // 10**9, UTC):%Y-%m-%d %H:%M} UTC"
 
 
 def signature_id(signature: bytes) -> str:

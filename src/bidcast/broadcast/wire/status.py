@@ -20,6 +20,8 @@ class ClientStatus(TypedDict):
     release_name: NotRequired[str | None]
     behind: NotRequired[bool]  # that is not the server's
     hook_failure: NotRequired[str | None]  # of its --exec, for the server's release
+    staged: NotRequired[str | None]  # a release that it has, and has not switched to
+    on_trial: NotRequired[str | None]
 
 
 class ServerStatus(TypedDict):

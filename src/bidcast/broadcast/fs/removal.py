@@ -1,0 +1,50 @@
+"""Removing a whole folder of ours, as far as that is possible."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bidcast.broadcast.errors import cause
+from bidcast.broadcast.fs.folder import Folder, Status, status_of
+from bidcast.broadcast.fs.walk import ProgressCallback
+
+
+def remove_tree(
+    path: Path, on_unlink: Callable[[str, Status], None], progress: ProgressCallback
+) -> dict[str, str]:
+    """Remove a folder and all in it, and give the paths that could not be, each with the reason.
+
+    ``on_unlink`` gets each file's path and the status that it had just before. Only folders are
+    opened up, since files may have other names. No link is followed.
+    """
+    failures: dict[str, str] = {}
+
+    @contextmanager
+    def going_on(inside: str) -> Iterator[str]:
+        """Give a path as the handle knows it, and note a failure."""
+        try:
+            yield f"{path.name}/{inside}" if inside else path.name
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            failures[inside] = cause(error)
+
+    folders = [""]
+    with Folder(path.parent) as above, above.handle() as handle:
+        for folder in folders:  # which grows meanwhile
+            progress("", 0, None)
+            with going_on(folder) as folder_path:
+                with suppress(OSError):
+                    handle.set_mode(folder_path, 0o700)
+                for name, found in handle.list(folder_path):
+                    child, status = f"{folder}/{name}" if folder else name, status_of(found)
+                    if status.is_folder:
+                        folders.append(child)
+                        continue
+                    with going_on(child) as child_path:
+                        handle.remove(child_path)
+                        on_unlink(child, status)
+        for folder in reversed(folders):
+            with going_on(folder) as folder_path:
+                handle.remove(folder_path, folder=True)
+    return failures
