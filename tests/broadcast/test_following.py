@@ -239,7 +239,8 @@ def test_a_hook_that_was_stopped_ends_whole_and_its_release_does_not_count(run, 
     for is_resumed in (False, True):  # which happens before it looks for the server
         follower = run.fetch(server, "c", "--follow", *keep, "--exec", hook)
         with fifo.open() as held_by_the_hook:
-            wait_until(lambda: is_resumed or "runs its hook" in clients_of(server)["c"]["note"])
+            if not is_resumed:
+                wait_until(lambda: "runs its hook" in clients_of(server)["c"]["note"])
             follower.stop()
             assert held_by_the_hook.read() == ""
         assert clients_of(server)["c"]["behind"]
