@@ -188,5 +188,7 @@ def test_the_demo_checks_its_files_and_counts_the_bytes(cli):
     assert lines[4].split() == ["client-1", "file-1.bin", "3", "0.78"]
     sent = next(line.split()[2] for line in lines if line.startswith("bidcast sent"))
     assert 600_000 < int(sent.replace(",", "")) < 1_800_000
-    fleet = {line[:16]: float(line.split()[-1]) for line in lines[-10:-6]}
+    fleet = {line[:16]: float(line.split()[-1]) for line in lines[-14:-10]}
     assert 1 < fleet["the erasure code"] < fleet["plain multicast "] < fleet["a connection to "]
+    assert lines[-2].endswith(" copies.")
+    assert float(lines[-2].split()[-2]) < 0.05

@@ -12,6 +12,7 @@ from support.broadcast_processes import (
     make_key,
     random_files,
     read_tree,
+    rebuilt,
     wait_until,
     write_tree,
 )
@@ -129,3 +130,22 @@ def test_released_and_new_followers_take_signed_releases_together(run, released,
     for id, follower in zip(environments, followers, strict=True):
         follower.stop()
         assert read_tree(run.root / id / "current") == read_tree(run.root / "v2")
+
+
+def test_a_released_client_gets_pieces_in_a_wave_in_which_a_new_one_gets_a_patch(run, released):
+    first = random_files(4, 200_000)
+    write_tree(run.served, first)
+    server = run.serve("--history", 1, "--exit-after", 1)
+    fetch(server.address, run.root / "new", id="new")
+    server.ends()
+    write_tree(run.served, second := rebuilt(first))
+    write_tree(run.root / "old", second | {"file-0": first["file-0"]})
+    server = run.serve("--history", 1, "--wait-for", 2, "--deadline", 60)
+    clients = (
+        run.fetch(server, "old", "--json", env=os.environ | released),
+        run.fetch(server, "new", "--json"),
+    )
+    old, new = (json.loads(client.ends().output) for client in clients)
+    assert read_tree(run.root / "old") == read_tree(run.root / "new") == second
+    assert (old["received"], new["received"]) == (200_000, 800_000)
+    assert 200_000 < run.statement().cost * 524_288 / 10**6 - 800_000 < 220_000

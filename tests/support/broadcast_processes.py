@@ -34,6 +34,14 @@ def random_files(count, size, seed=0):
     return {f"file-{number}": random.randbytes(size) for number in range(count)}
 
 
+def rebuilt(files, number=1):
+    """Files as a new build has them: alike, but with a change in every piece."""
+    changed = {name: bytearray(data) for name, data in files.items()}
+    for data in changed.values():
+        data[number::1000] = bytes(byte ^ 1 for byte in data[number::1000])
+    return {name: bytes(data) for name, data in changed.items()}
+
+
 def write_tree(root, files):
     root.mkdir(parents=True, exist_ok=True)
     for name, data in files.items():

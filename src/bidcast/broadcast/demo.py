@@ -25,6 +25,7 @@ class Scene(NamedTuple):
     serve: Sequence[str] = ()
     fetch: Sequence[str] = ()
     release: int = 0  # bytes of a later release, which the clients then stay to follow
+    stride: int = 1  # one more release then changes a byte of that file in every so many
 
 
 class Demo(NamedTuple):
@@ -32,7 +33,7 @@ class Demo(NamedTuple):
 
     receipts: list[dict[str, Any]]
     status: ServerStatus
-    after_release: Mapping[str, Any]  # the status then, if the scene has one
+    after_releases: Sequence[Mapping[str, Any]]  # the status after each, if the scene has them
 
 
 def run_demo(scene: Scene) -> Demo:
@@ -92,12 +93,19 @@ def _run(root: Path, scene: Scene, processes: ExitStack) -> Demo:
 
     receipts, status = list(map(receipt, fetches)), StatusClient(address).status()
     if not scene.release:
-        return Demo(receipts, status, {})
-    (root / "release.bin").write_bytes(os.urandom(scene.release))
-    (root / "release.bin").rename(root / "served/release.bin")
-    for id in fetches:
-        receipt(id)
-    return Demo(receipts, status, wait_for_release(address, timeout=_TIMEOUT))
+        return Demo(receipts, status, ())
+
+    def ship(contents: bytes | bytearray) -> Mapping[str, Any]:
+        (root / "release.bin").write_bytes(contents)
+        (root / "release.bin").replace(root / "served/release.bin")
+        for id in fetches:
+            receipt(id)
+        return wait_for_release(address, timeout=_TIMEOUT)
+
+    first = os.urandom(scene.release)
+    rebuilt = bytearray(first)
+    rebuilt[:: scene.stride] = bytes(byte ^ 1 for byte in first[:: scene.stride])
+    return Demo(receipts, status, [ship(first), ship(rebuilt)])
 
 
 def _files(folder: Path) -> dict[str, bytes]:

@@ -12,6 +12,7 @@ from bidcast.model.text import table
 
 _FLEET_FILES = 200
 _RELEASE_BYTES = 5_000_000
+_STRIDE = 1000
 
 
 def command(
@@ -24,8 +25,8 @@ def command(
     """Run a server and clients on this machine, and count the bytes.
 
     First each client lacks a different file, and XORs serve them all. Then a fleet that holds
-    random halves is updated with the erasure code, and stays to follow one more release. All of it
-    happens in a temporary folder and on loopback.
+    random halves is updated with the erasure code, and stays to follow two more releases, of
+    which the second comes as a patch. All of it happens in a temporary folder and on loopback.
     """
     from bidcast.broadcast.errors import TransferError
 
@@ -71,7 +72,8 @@ def _update_fleet(clients: int) -> None:
     random = Random(0)
     sizes = {f"file-{n}.bin": random.randint(10_000, 110_000) for n in range(_FLEET_FILES)}
     lacks = {f"host-{n}": set(random.sample([*sizes], _FLEET_FILES // 2)) for n in range(clients)}
-    demo = run_demo(Scene(sizes, lacks, serve=("--code", "erasure"), release=_RELEASE_BYTES))
+    serve = "--code", "erasure", "--history", "1"
+    demo = run_demo(Scene(sizes, lacks, serve, release=_RELEASE_BYTES, stride=_STRIDE))
     missing = [sum(sizes[name] for name in names) for names in lacks.values()]
     everything = sum(sizes[name] for name in set[str]().union(*lacks.values()))
     figures = {
@@ -83,7 +85,14 @@ def _update_fleet(clients: int) -> None:
     rows = [(name, f"{n:,}", f"{n / max(missing):.2f}") for name, n in figures.items()]
     print(table(("", "bytes", "times"), rows, "<>>"))
     print("\nAll of those folders are now identical to the server's too.")
-    sent = demo.after_release["sent"] - demo.status["sent"]
+    added, rebuilt = demo.after_releases
+    sent = added["sent"] - demo.status["sent"]
     print(f"\nThe clients stay, with --follow, and a file of {_RELEASE_BYTES:,} bytes is added.")
     print(f"The server notices it, and sends {sent:,} bytes: {sent / _RELEASE_BYTES:.2f} copies.")
-    print(f"All {clients} now have release {demo.after_release['release']}.")
+    sent = rebuilt["sent"] - added["sent"]
+    print(
+        f"\nThen one byte in every {_STRIDE:,} of that file changes, so that no piece is the same."
+    )
+    print(f"With --history the server sends one patch for all: {sent:,} bytes, with all control")
+    print(f"messages, or {sent / _RELEASE_BYTES:.3f} copies.")
+    print(f"All {clients} now have release {rebuilt['release']}.")

@@ -11,8 +11,7 @@ from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.market.patches import catalogue, maker
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.manifest import Chunking, digest
-from bidcast.broadcast.wire.patches import SHORT_DIGEST, shorten
+from bidcast.broadcast.wire.manifest import SHORT_DIGEST, Chunking, digest, shorten
 from bidcast.mechanisms import find
 from bidcast.model.amounts import UNIT
 

@@ -27,6 +27,7 @@ from bidcast.broadcast.mirror.plan import Change
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.manifest import Chunking, Manifest, digest
 from bidcast.broadcast.wire.manifest_delta import Reassembly, uncompressed
+from bidcast.broadcast.wire.patches import HistoryAnswer
 from bidcast.model.amounts import format_amount, to_decimal
 from bidcast.model.errors import InputError
 from bidcast.runtime.memory import collector_paused
@@ -116,6 +117,13 @@ class Transfer:
         prepare = partial(disk.in_thread, partial(self._destination.prepare, mirror, disk.report))
         # A hello settles what is owed, so all that it claims must be synced.
         await disk.do(commit if mirror.prepared else prepare, connection)
+        # A viewer wants its pieces in order, and at once.
+        wants_patches = mirror.may_use_patches and not self.agent.ordered
+        history = await _ask_history(connection) if wants_patches else None
+        mirror.inventory.bases = None
+        if history and history.catalogue:
+            find_bases = partial(mirror.find_bases, history.catalogue)
+            await disk.do(partial(disk.in_thread, find_bases), connection)
         kind = LotBidder if mirror.manifest.cut.by_content else RoundBidder
         context = BidderContext(
             id=self._options.id,
@@ -204,9 +212,14 @@ class Transfer:
         wanted = admission.welcome.manifest
         if (known := self._cache.manifest()) and digest(known) == wanted:
             return known
+        if known and (history := await _ask_history(connection, digest(known))) and history.patch:
+            with suppress(ProtocolError):
+                data = await self._disk.in_thread(partial(history.manifest, known))
+                if digest(data) == wanted:
+                    return data
         if m.Capability.MANIFEST_DELTAS in admission.capabilities:
             with suppress(ProtocolError):  # as after a forged datagram; it then comes whole
-                if digest(data := await self._patch_manifest(connection, known)) == wanted:
+                if digest(data := await self._reassemble_manifest(connection, known)) == wanted:
                     return data
         if m.Capability.CONTROL_MANIFEST in admission.capabilities:
             connection.protocol.ask()
@@ -216,7 +229,9 @@ class Transfer:
             raise Interrupted("it now serves other files")
         return data
 
-    async def _patch_manifest(self, connection: ClientConnection, known: bytes | None) -> bytes:
+    async def _reassemble_manifest(
+        self, connection: ClientConnection, known: bytes | None
+    ) -> bytes:
         """Make the manifest from the last one, or from what the folder holds."""
         protocol, disk = connection.protocol, self._disk
 
@@ -242,3 +257,20 @@ class Transfer:
         return await asyncio.get_running_loop().run_in_executor(
             None, partial(reassembly.finish, patch)
         )
+
+
+async def _ask_history(
+    connection: ClientConnection, last_manifest: bytes = b""
+) -> HistoryAnswer | None:
+    """What the server's history offers, if it has one. A connection asks for that only once."""
+    protocol = connection.protocol
+    if protocol.admission and m.Capability.PATCHES in protocol.admission.capabilities:
+        for direct in (True,) if protocol.receiver.deaf else (False, True):
+            if not protocol.history:
+                protocol.ask(m.AskHistory(direct, last_manifest))
+                connection.wake()
+                await connection.until(lambda: protocol.manifest_part is not None)
+                protocol.take_history()
+        if not protocol.history:
+            raise ProtocolError("its history is malformed")
+    return protocol.history

@@ -21,6 +21,7 @@ from pathlib import Path
 
 from bidcast.broadcast.errors import is_disk_full
 from bidcast.broadcast.fs.folder import BLOCK, Folder, Status, identity_of
+from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.locks import FolderRegistry, file_lock
 from bidcast.broadcast.fs.mounts import mount_points
 from bidcast.broadcast.fs.patterns import Excludes
@@ -35,6 +36,7 @@ from bidcast.broadcast.install.recovery import recover
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.mirror.part_files import hidden_path
+from bidcast.broadcast.mirror.seeds import Seed
 from bidcast.broadcast.wire.manifest import Manifest, legible
 from bidcast.model.errors import InputError
 
@@ -156,6 +158,10 @@ class KeptFolder:
 
     def listing(self, key: str) -> Listing | None:
         return self._latest_listing.pop(key, None) or Listing.read(self._listing_path(key))
+
+    def as_seed(self, key: str, hashes: HashCache) -> Seed:
+        manifest = Listing.read_manifest(self._listing_path(key))
+        return Seed(self.path_of(key), hashes, manifest=manifest)
 
     def faults(self, key: str, listing: Listing, progress: ProgressCallback) -> dict[str, str]:
         hashes = self._cache.hashes(listing.manifest.cut)

@@ -28,7 +28,6 @@ from bidcast.broadcast.mirror.apply import Mirror
 from bidcast.broadcast.mirror.deletion import Baseline
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
-from bidcast.broadcast.mirror.seeds import Seed
 from bidcast.broadcast.mirror.sharing import share_unchanged_files
 from bidcast.broadcast.wire.manifest import Chunking, Manifest, Tree
 from bidcast.broadcast.wire.manifest_delta import uncompressed
@@ -202,7 +201,12 @@ class KeptReleases:
         progress: ProgressCallback,
     ) -> Mirror:
         cut, hashes = manifest.cut, self._cache.hashes(manifest.cut)
-        seeds = [self._open.enter_context(Seed(base, hashes.copy())) for base in self._bases(path)]
+        kept = [entry.key for entry in reversed(self._installer.record.releases) if entry.on_disk]
+        seeds = [
+            self._open.enter_context(self._folder.as_seed(key, hashes.copy()))
+            for key in kept
+            if self._folder.path_of(key) != path
+        ]
         seeds += open_seeds(self._options.seeds, self._path, self._cache, cut, self._open)
         return Mirror(
             self._open.enter_context(open_folder(path)),
@@ -215,12 +219,12 @@ class KeptReleases:
             seeds=seeds,
         )
 
-    def _bases(self, other_than: Path | None = None) -> list[Path]:
+    def _bases(self) -> list[Path]:
         """The releases that the next one is likely to resemble: the one in use, and the latest."""
         record = self._installer.record
         latest = [entry.key for entry in record.releases if entry.on_disk][-1:]
-        paths = map(self._folder.path_of, filter(None, dict.fromkeys([record.current, *latest])))
-        return [path for path in paths if path != other_than]
+        keys = filter(None, dict.fromkeys([record.current, *latest]))
+        return list(map(self._folder.path_of, keys))
 
     def _with_room(self, open_mirror: Callable[[], Mirror], progress: ProgressCallback) -> Mirror:
         """Open a mirror. While the disk is too full, give up spare releases if that helps."""

@@ -63,6 +63,14 @@ class Listing(NamedTuple):
                 return Listing(manifest, select(manifest.tree, options))
         return None
 
+    @staticmethod
+    def read_manifest(path: Path) -> bytes:
+        """Only the encoded manifest in a file, or nothing."""
+        with suppress(OSError, MsgspecError):
+            if path.is_file():
+                return msgpack.decode(path.read_bytes(), type=_Stored).manifest
+        return b""
+
     @property
     def paths(self) -> set[str]:
         files, selection = self.manifest.files, self.selection

@@ -120,6 +120,16 @@ class Mirror:
             deleted=len(self.plan.delete) if self._options.dry_run else self.deleted,
         )
 
+    @property
+    def may_use_patches(self) -> bool:
+        """Whether pieces are missing, and there are other files from which they might be made."""
+        holdings = self._holdings
+        return bool(self.inventory.lacking_bytes and (holdings.others or holdings.seeds))
+
+    def find_bases(self, catalogue: bytes) -> None:
+        """Look for the old pieces from which a server offers patches."""
+        self.inventory.bases = self.store.find_bases(catalogue, self._report)
+
     def commit(self) -> None:
         """Put the complete files in place, and make all that has come survive a power cut."""
         self.store.commit(self._report)

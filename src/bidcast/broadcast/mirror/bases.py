@@ -8,8 +8,8 @@ import numpy as np
 from bidcast.broadcast.fs.folder import Folder
 from bidcast.broadcast.fs.hash_cache import Record
 from bidcast.broadcast.mirror.seeds import Seed, Span, read_spans
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE
-from bidcast.broadcast.wire.patches import MAX_PART, SHORT_DIGEST, shorten
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, short_keys, shorten
+from bidcast.broadcast.wire.patches import MAX_PART
 
 
 class Bases:
@@ -25,8 +25,8 @@ class Bases:
         starts = np.cumsum(sizes, dtype=np.int64) - sizes
         owners = np.repeat(np.arange(len(paths)), counts)
         offsets = starts - starts[np.searchsorted(owners, owners)]
-        here = shorten(b"".join(record.digests for record in records))
-        listed, local = (np.frombuffer(each, f"S{SHORT_DIGEST}") for each in (catalogue, here))
+        listed = short_keys(catalogue)
+        local = short_keys(shorten(b"".join(record.digests for record in records)))
         _, numbers, found = np.intersect1d(listed, local, return_indices=True)
         self._spans: dict[int, Span] = {
             number: (paths[owners[at]], offsets.item(at), sizes.item(at))

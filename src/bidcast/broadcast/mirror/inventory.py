@@ -26,12 +26,6 @@ class ChunkStore(Protocol):
 
     def write(self, chunks: Sequence[int], data: bytes | memoryview) -> None: ...
 
-    @property
-    def may_have_bases(self) -> bool:
-        """Whether there are other files, from which a patch might make the missing chunks."""
-
-    def find_bases(self, catalogue: bytes) -> Bases: ...
-
 
 class Inventory:
     """The bidder's view of the folder: which chunks it has, lacks and has overheard.

@@ -6,18 +6,26 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from itertools import groupby
 from pathlib import Path
 
+from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.fs.folder import DirHandle, Folder, Status, status_of
 from bidcast.broadcast.fs.hash_cache import HashCache, Record
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.walk import ProgressCallback, walk
+from bidcast.broadcast.wire.manifest_format import files_with_pieces
 
 Span = tuple[str, int, int]  # a path, an offset and a size
 
 
 class Seed(AbstractContextManager["Seed"]):
-    """One open folder or file, and the digests of what is in it. ``private`` paths are left out."""
+    """One open folder or file, and the digests of what is in it. ``private`` paths are left out.
 
-    def __init__(self, path: Path, hashes: HashCache, private: Sequence[Path] = ()) -> None:
+    If it was made from an encoded ``manifest``, that tells where to look for a piece.
+    """
+
+    def __init__(
+        self, path: Path, hashes: HashCache, private: Sequence[Path] = (), manifest: bytes = b""
+    ) -> None:
+        self._manifest = manifest
         path = Path(os.path.realpath(path)) if path.is_symlink() and path.is_file() else path
         self._only = path.name if path.is_file() else None
         self.folder = Folder(path.parent if self._only else path)
@@ -27,15 +35,18 @@ class Seed(AbstractContextManager["Seed"]):
         self.folder.__exit__()
         self._hashes.save()
 
-    def records(self, progress: ProgressCallback) -> Iterator[tuple[str, Record]]:
-        """Each file that can be read, with its pieces. It hashes only as far as it is asked."""
+    def records(self, sought: bytes, progress: ProgressCallback) -> Iterator[tuple[str, Record]]:
+        """Each file that may have a piece with one of these short digests, with all its pieces.
+
+        It hashes only as far as it is asked.
+        """
         with self.folder.handle() as handle:
-            if self._only:
-                found = {self._only: status_of(handle.stat(self._only))}
-            else:
-                found = walk(self.folder, Excludes(()), self._private, progress).found
-            self._hashes.check_devices({status.device for status in found.values()})
-            self._hashes.keep_only(found)
+            found = self._listed(handle, sought) if self._manifest else None
+            if found is None:
+                found = self._all(handle, progress)
+                self._hashes.keep_only(found)
+            if found:
+                self._hashes.check_devices({status.device for status in found.values()})
             for path, status in found.items():
                 if status.size and (record := self.record(handle, path, status, progress)):
                     yield path, record
@@ -55,14 +66,26 @@ class Seed(AbstractContextManager["Seed"]):
     def forget(self, path: str) -> None:
         self._hashes.forget(path)
 
+    def _listed(self, handle: DirHandle, sought: bytes) -> dict[str, Status] | None:
+        try:
+            paths = files_with_pieces(self._manifest, sought)
+        except ProtocolError:
+            return None
+        found = {}
+        for path in paths:
+            with suppress(OSError):
+                found[path] = status_of(handle.stat(path))
+        return found
+
+    def _all(self, handle: DirHandle, progress: ProgressCallback) -> dict[str, Status]:
+        if self._only:
+            return {self._only: status_of(handle.stat(self._only))}
+        return walk(self.folder, Excludes(()), self._private, progress).found
+
 
 def seed_path(number: int, path: str) -> str:
     """How holdings name a path in one of the seeds. No path in the mirror begins with a slash."""
     return f"/{number}/{path}"
-
-
-def is_in_seed(path: str) -> bool:
-    return path.startswith("/")
 
 
 def read_spans(handle: DirHandle, seeds: Sequence[Seed], spans: Iterable[Span]) -> bytes:
@@ -94,7 +117,7 @@ def forget_seed_file(seeds: Sequence[Seed], path: str) -> None:
 
 
 def _split(path: str) -> tuple[int | None, str]:
-    if not is_in_seed(path):
+    if not path.startswith("/"):
         return None, path
     _, number, inside = path.split("/", 2)
     return int(number), inside

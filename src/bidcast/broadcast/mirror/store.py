@@ -38,9 +38,9 @@ from bidcast.broadcast.mirror.part_files import write_layout
 from bidcast.broadcast.mirror.seeds import (
     Span,
     forget_seed_file,
-    is_in_seed,
     open_source,
     read_spans,
+    seed_path,
 )
 from bidcast.broadcast.mirror.survey import Holdings
 from bidcast.broadcast.wire.bitsets import as_flags
@@ -129,16 +129,15 @@ class Store:
                 if not self.unfinished[file]:
                     self.complete.append(file)
 
-    @property
-    def may_have_bases(self) -> bool:
-        return bool(self._holdings.others)
-
-    def find_bases(self, catalogue: bytes) -> Bases:
+    def find_bases(self, catalogue: bytes, report: ProgressCallback) -> Bases:
         """The pieces of a server's catalogue that are here. Their files then stay until the end."""
-        holdings = self._holdings
-        files = holdings.others
-        if not (all(map(is_in_seed, files)) or self._has_room_for_both_versions()):
-            files = {path: record for path, record in files.items() if is_in_seed(path)}
+        holdings, files = self._holdings, {}
+        for number, seed in enumerate(holdings.seeds):
+            with suppress(OSError):
+                for path, record in seed.records(catalogue, report):
+                    files[seed_path(number, path)] = record
+        if holdings.others and self._has_room_for_both_versions():
+            files |= holdings.others
         bases = Bases(catalogue, files, self._folder, holdings.seeds)
         self._base_files = bases.paths
         return bases

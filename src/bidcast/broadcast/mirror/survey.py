@@ -16,7 +16,7 @@ from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.mirror.part_files import hidden_path, is_hidden, read_layout
 from bidcast.broadcast.mirror.seeds import Seed, seed_path
 from bidcast.broadcast.wire.bitsets import as_flags
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, digest
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, digest, shorten
 
 
 class Holdings:
@@ -30,7 +30,7 @@ class Holdings:
         self, manifest: Manifest, found: Mapping[str, Status], seeds: Sequence[Seed]
     ) -> None:
         self.manifest, self.found, self.seeds = manifest, found, seeds
-        self.others: dict[str, Record] = {}  # files that were searched, and may be a patch's base
+        self.others: dict[str, Record] = {}  # files in the folder that may be a patch's base
         self.right = bytearray(len(manifest.files))  # files that are as they should be
         self.filled = bytearray(len(manifest.refs))  # positions in those, or in partial files
         self.at = np.full(manifest.chunks, -1)  # a filled position of each chunk
@@ -230,10 +230,9 @@ class Surveyor:
 
     def _search_seeds(self, missing: dict[bytes, int], wanted: set[bytes]) -> None:
         """Look in the seeds, which may be large, until all the ``wanted`` pieces are found."""
-        holdings = self._holdings
+        holdings, sought = self._holdings, shorten(b"".join(missing))
         for number, seed in enumerate(holdings.seeds):
-            for path, record in seed.records(self._report) if wanted else ():
-                holdings.others[seed_path(number, path)] = record
+            for path, record in seed.records(sought, self._report) if wanted else ():
                 for piece, offset, _ in _pieces_of(record):
                     if piece in missing:
                         holdings.seed_locations[missing.pop(piece)] = (

@@ -1,5 +1,7 @@
 """The client's side of the protocol, without I/O."""
 
+from contextlib import suppress
+
 from bidcast.broadcast.errors import ProtocolError, SentAway, Superseded, TransferError
 from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.agent import BiddingAgent
@@ -9,6 +11,7 @@ from bidcast.broadcast.transport.receiver import Receiver
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.datagrams import Envelope, SealedEnvelope
 from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE, digest
+from bidcast.broadcast.wire.patches import HistoryAnswer, parse_history
 
 
 class ClientProtocol:
@@ -26,6 +29,7 @@ class ClientProtocol:
         self.acknowledged = False  # the server has recorded that the fetch finished
         self.manifest: bytes | None = None
         self.manifest_part: bytes | None = None  # an outline or a patch; empty if it was lost
+        self.history: HistoryAnswer | None = None
         self.bidder: Bidder | None = None
         self.detached = False
         self.turn: m.Turn | None = None
@@ -69,10 +73,15 @@ class ClientProtocol:
             self.receiver.stop()
             self.outbox.put(m.Follow(note[: m.MAX_NOTE_LENGTH]))
 
-    def ask(self, request: m.AskOutline | m.AskBlocks | None = None) -> None:
+    def ask(self, request: m.AskOutline | m.AskBlocks | m.AskHistory | None = None) -> None:
         """Ask for the manifest, or for a part, which may be answered with the whole."""
         self.manifest_part, self._awaits_part = None, request is not None
         self.outbox.put(request or m.Ask(direct=self.receiver.deaf))
+
+    def take_history(self) -> None:
+        """Read the answer to ``AskHistory``, unless it was lost or forged."""
+        with suppress(ProtocolError):
+            self.history = parse_history(self.manifest_part or b"")
 
     def receive(self, message: m.FromServer, now: float) -> None:
         match message:

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from bidcast.broadcast.errors import ProtocolError
 
 DIGEST_SIZE = 32
+SHORT_DIGEST = 5  # bytes by which to look for a piece, where a false match does no harm
 MAX_CHUNKS = 1 << 20  # rounds keep sets of them as integers
 MAX_PIECES = 1 << 22
 MAX_MANIFEST_SIZE = 256 << 20
@@ -112,6 +113,18 @@ class Chunk(NamedTuple):
 def digest(data: bytes | memoryview) -> bytes:
     """The BLAKE3 hash by which chunks and manifests are known."""
     return blake3(data).digest()
+
+
+def shorten(digests: bytes) -> bytes:
+    """The start of each digest."""
+    return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)[:, :SHORT_DIGEST].tobytes()
+
+
+def short_keys(short_digests: bytes) -> Integers:
+    """Each short digest as a number."""
+    keys = np.zeros((len(short_digests) // SHORT_DIGEST, 8), np.uint8)
+    keys[:, :SHORT_DIGEST] = np.frombuffer(short_digests, np.uint8).reshape(-1, SHORT_DIGEST)
+    return keys.view(np.int64).ravel()
 
 
 def legible(path: str) -> str:

@@ -24,6 +24,8 @@ from bidcast.broadcast.wire.manifest import (
     Node,
     Tree,
     legible,
+    short_keys,
+    shorten,
 )
 from bidcast.broadcast.wire.messages import MAX_PAYLOAD, pack, parse
 from bidcast.model.errors import LimitError, quote
@@ -80,13 +82,28 @@ def encode_manifest(manifest: Manifest) -> bytes:
 
 def parse_manifest(data: bytes) -> Manifest:
     """Read what ``encode_manifest`` made, or raise ``ProtocolError``."""
-    return from_columns(parse(_DECODER, expand(data, MAX_MANIFEST_SIZE, "the manifest")))
+    return from_columns(_parse_columns(data))
 
 
 def parse_pieces(data: bytes) -> tuple[bytes, Integers]:
     """Only the digests and sizes of an encoded manifest's pieces, which is far quicker."""
-    columns = parse(_DECODER, expand(data, MAX_MANIFEST_SIZE, "the manifest"))
+    columns = _parse_columns(data)
     return columns.digests, _numbers(columns.sizes, "<u4", len(columns.digests) // DIGEST_SIZE)
+
+
+def files_with_pieces(data: bytes, short_digests: bytes) -> list[str]:
+    """The files of an encoded manifest that have any of these pieces, likewise."""
+    columns = _parse_columns(data)
+    digests = columns.digests[: len(columns.digests) // DIGEST_SIZE * DIGEST_SIZE]
+    is_sought = np.isin(short_keys(shorten(digests)), short_keys(short_digests))
+    if not is_sought.any():
+        return []
+    paths = _split(columns.files)
+    counts = _numbers(columns.counts, "<u4", len(paths))
+    coded = _numbers(columns.refs, "<u4", int(counts.sum()))
+    refs = _resolve(coded, len(is_sought), Chunking(PIECE_SIZES[0], by_content=True))
+    files = np.unique(np.repeat(np.arange(len(paths)), counts)[is_sought[refs]])
+    return [paths[file] for file in files if not _is_unsafe(paths[file])]
 
 
 def pack_document(document: object) -> bytes:
@@ -184,13 +201,22 @@ def check_paths(leaves: Sequence[str], folders: Sequence[str]) -> None:
     """Refuse a path that is unsafe, repeated, or outside the listed folders."""
     known = set(folders)
     paths = [*leaves, *(path for path in folders if path)]
-    if paths and any(mark in f"/{'/'.join(paths)}/" for mark in (*_UNSAFE, "\0")):
-        unsafe = next(p for p in paths if any(mark in f"/{p}/" for mark in (*_UNSAFE, "\0")))
+    if paths and _is_unsafe("/".join(paths)):
+        unsafe = next(filter(_is_unsafe, paths))
         raise ProtocolError(f"the manifest has the unsafe name {quote(unsafe)}")
     if len(known.union(leaves)) != len(leaves) + len(folders):
         raise ProtocolError("the manifest uses a name twice")
     if "" not in known or not known.issuperset(path.rpartition("/")[0] for path in paths):
         raise ProtocolError("the manifest has a name outside the folders that it lists")
+
+
+def _is_unsafe(path: str) -> bool:
+    enclosed = f"/{path}/"
+    return any(mark in enclosed for mark in (*_UNSAFE, "\0"))
+
+
+def _parse_columns(data: bytes) -> ManifestColumns:
+    return parse(_DECODER, expand(data, MAX_MANIFEST_SIZE, "the manifest"))
 
 
 def _archive_columns(tree: Tree) -> _ArchiveColumns:

@@ -14,14 +14,13 @@ from numpy.typing import NDArray
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire.bitsets import Flags, from_bitmap, to_bitmap, to_flags
 from bidcast.broadcast.wire.compression import QUICK_PORTABLE, compress, expand
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, MAX_MANIFEST_SIZE
+from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE, SHORT_DIGEST
 from bidcast.broadcast.wire.manifest_delta import uncompressed
 from bidcast.broadcast.wire.messages import parse
 from bidcast.payload.proofs import NONCE_SIZE, prove
 
 MAX_PART = 32 << 20  # bytes in the base of a lot's patch, and in its result
 MAX_CATALOGUE = 1 << 18  # pieces
-SHORT_DIGEST = 5  # bytes; a collision only makes a client's proof fail, and it gets pieces
 
 _LEVEL = 12
 _NUMBER = rb"[\x80-\xff]{0,4}[\x00-\x7f]"
@@ -55,11 +54,6 @@ def parse_history(data: bytes) -> HistoryAnswer:
     if len(answer.catalogue) % SHORT_DIGEST:
         raise ProtocolError("the catalogue has the wrong length")
     return answer
-
-
-def shorten(digests: bytes) -> bytes:
-    """The start of each digest, by which the catalogue names a piece."""
-    return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_SIZE)[:, :SHORT_DIGEST].tobytes()
 
 
 def pack_bases(held: Flags) -> bytes:

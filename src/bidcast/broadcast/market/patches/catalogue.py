@@ -8,8 +8,8 @@ import numpy as np
 from bidcast.broadcast.fs.history import PastRelease, keys_of
 from bidcast.broadcast.market.lots.layout import MAX_BASE_PIECES, MAX_LOT_PIECES
 from bidcast.broadcast.wire.bitsets import Flags
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Integers, Manifest
-from bidcast.broadcast.wire.patches import MAX_CATALOGUE, shorten
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Integers, Manifest, shorten
+from bidcast.broadcast.wire.patches import MAX_CATALOGUE
 
 PART_SIZE = 16 << 20  # bytes that one patch makes; two threads make two halves sooner than a whole
 
@@ -75,7 +75,7 @@ class Catalogue:
         usable = [release for release in self._releases if bases[release.numbers].any()]
         if not (usable and wanted.any()):
             return []
-        release = max(usable, key=lambda each: self._share_held(each, wanted, held, bases))
+        release = max(usable, key=lambda each: self._fitness(each, wanted, held, bases))
         numbers, places = (column[bases[release.numbers]] for column in release[:2])
         recipes = []
         for part in self._parts(np.flatnonzero(wanted)):
@@ -107,13 +107,18 @@ class Catalogue:
         dropped = np.sort(dropped[self._nearest(places[dropped], release.sizes[dropped], added)])
         return dropped, places[dropped], kept
 
-    def _share_held(self, release: _Dropped, wanted: Flags, held: Flags, bases: Flags) -> float:
-        """How nearly a client has an earlier release, in the parts of the tree that it follows."""
+    def _fitness(self, release: _Dropped, wanted: Flags, held: Flags, bases: Flags) -> float:
+        """How nearly a client has an earlier release, in the parts of the tree that it follows.
+
+        One that has dropped far less than the client wants counts for less, however whole it is.
+        """
         sizes, has = self.sizes[release.numbers], bases[release.numbers]
         beside = (np.searchsorted(self._new_places, release.places, "right") - 1).clip(0)
         lacks = ~has & (wanted | held)[beside]
         lacking = sizes[lacks].sum() + self._new_sizes[release.kept & wanted].sum()
-        return float(sizes[has].sum() / (sizes[has].sum() + lacking))
+        base_size = sizes[has].sum()
+        wholeness = base_size / (base_size + lacking)
+        return float(wholeness * min(1, 2 * base_size / self._new_sizes[wanted].sum()))
 
     def _parts(self, pieces: Integers) -> list[Integers]:
         """Cut pieces into parts of like size, each of which fits a lot."""
