@@ -9,6 +9,7 @@ from bidcast.broadcast.client.diagnosis import Buffer
 from bidcast.broadcast.client.session import Session
 from bidcast.broadcast.client.transfer import ClientOptions
 from bidcast.broadcast.errors import TransferError
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
@@ -140,8 +141,15 @@ class Server(_Process):
         hashes = HashCache(world.state / "index", world.chunking)
         source = _SlowSource(world.served.root, hashes, world.chunk_size, Excludes(()), ())
         source.server = self
+        roster = RosterFile(world.state, clock=self.loop.time)
         self.engine = Engine(
-            world.config, source, self.ledger, UdpSender(world), _quietly, self._start_watcher
+            world.config,
+            source,
+            self.ledger,
+            roster,
+            UdpSender(world),
+            _quietly,
+            self._start_watcher,
         )
         self.protocol = self.engine.protocol
         world.invariants.watch(self)

@@ -10,6 +10,7 @@ from collections import Counter
 from itertools import count
 from random import Random
 
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.source import Snapshot
 from bidcast.broadcast.market.agent import BiddingAgent
 from bidcast.broadcast.market.auction_config import AuctionConfig
@@ -231,6 +232,7 @@ class World:
         self.rate, self.floor = options.pop("rate", 12.5e6), options.pop("floor", 0.0)
         self.sealed, chunk_size = options.pop("sealed", False), options.pop("chunk_size", None)
         self.wait_for, manifest = options.pop("wait_for", 0), options.pop("manifest", None)
+        self.rollout, self.release = options.pop("rollout", None), options.pop("release", "")
         self.random, self.history = Random(seed), options.pop("history", None)
         sizes = [size] * chunks if isinstance(size, int) else size
         self.data = options.pop("data", None) or [self.random.randbytes(size) for size in sizes]
@@ -256,9 +258,12 @@ class World:
         self.ledger._file.db.execute("PRAGMA synchronous = OFF")  # no power is cut here
         limits = {"ceiling": self.rate, "cautious_ceiling": 12.5e6, "floor": self.floor}
         config = ServerConfig(self.config, self.wait_for, encrypted=self.sealed, **limits)
+        config = config._replace(rollout=self.rollout)
+        roster = RosterFile(self.state, clock=lambda: self.now)
         source = MemorySource(self.manifest, self.data)
+        source.release = self.release or source.release
         self.server = server = ServerProtocol(
-            config, source, self.ledger, ("", 1), lambda *_: None, self.history
+            config, source, self.ledger, roster, ("", 1), lambda *_: None, self.history
         )
         while not server.sale:
             server.tick(self.now)

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from bidcast.broadcast.client.receipt import Receipt as Receipt
     from bidcast.broadcast.client.status_client import wait_for_release as wait_for_release
     from bidcast.broadcast.errors import TransferError as TransferError
+    from bidcast.broadcast.fleet.orders import forget as forget
+    from bidcast.broadcast.fleet.orders import promote as promote
     from bidcast.broadcast.install.commands import activate as activate
     from bidcast.broadcast.install.commands import rollback as rollback
     from bidcast.broadcast.market.policies import Offer as Offer
@@ -33,6 +35,8 @@ export(
         "Video": "market.policies",
         "activate": "install.commands",
         "fetch": "client.fetching",
+        "forget": "fleet.orders",
+        "promote": "fleet.orders",
         "rollback": "install.commands",
         "sign": "signing",
         "wait_for_release": "client.status_client",

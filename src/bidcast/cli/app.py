@@ -19,7 +19,8 @@ from bidcast.model.errors import InputError, InternalError, LimitError
 COMMANDS = (
     *("solve", "rounds", "shortest", "generate", "import", "schema", "compile"),
     *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
-    *("serve", "fetch", "sign", "activate", "rollback", "status", "ledger", "credentials", "demo"),
+    *("serve", "fetch", "sign", "activate", "rollback", "status", "promote", "forget"),
+    *("ledger", "credentials", "demo"),
 )
 # These run from units and timers, so their options may come from the environment.
 _DEPLOYED = "serve", "fetch", "activate"

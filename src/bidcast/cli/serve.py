@@ -105,6 +105,17 @@ def command(
         int,
         Option(metavar="N", help="Keep N earlier releases, and send patches; implies erasure."),
     ] = 0,
+    canary: Annotated[
+        list[str] | None,
+        Option(metavar="PATTERN", help="Clients with such an id switch first; may be repeated."),
+    ] = None,
+    soak: Annotated[
+        str | None,
+        Option(metavar="S|manual", help="How long the rest wait after the canaries; default 0."),
+    ] = None,
+    batch: Annotated[
+        int | None, Option(metavar="N", help="Most machines that switch at once; default all.")
+    ] = None,
     context: Context = None,  # type: ignore[assignment]  # Typer knows no optional one
 ) -> None:
     """Serve a folder by auction and coded broadcast.
@@ -124,7 +135,8 @@ def command(
     level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
     logging.getLogger("bidcast.broadcast").setLevel(level)
     code_source = context and context.get_parameter_source("code")
-    if history and code_source and code_source.name == "DEFAULT":
+    needs_erasure = history or canary or soak is not None or batch is not None
+    if needs_erasure and code_source and code_source.name == "DEFAULT":
         code = "erasure"
     auction = AuctionConfig.from_options(code, rule, cost, max_width, deadline, time_limit)
     settings = Settings(
@@ -133,6 +145,9 @@ def command(
         exclude=exclude or (),
         checksum=checksum,
         gather=gather,
+        canary=canary or (),
+        soak=soak,
+        batch=batch,
         auction=auction,
         port=port,
         chunk_size=chunk_size,

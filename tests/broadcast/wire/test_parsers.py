@@ -52,6 +52,7 @@ LOT, (PACKED,) = pack_lot(1, 512, [([0], TEXT)], paid=False, level=3)
 ONE_PIECE = Manifest(Tree([Node("t", 500)]), Chunking(256, True), 9, [1], [0], [500], digest(TEXT))
 WELCOME = m.Welcome(bytes(32), bytes(32), 10**6, "127.255.255.255", 7667, TAG)
 UP = [
+    m.Relayed("release", "signature", 5, 3, 2, 1, "why"),
     *(m.Hello("zoë", b"\1", b"\2"), m.Bid(1, 500_000, (0,), (2,)), m.Proofs((bytes(16), b""))),
     *(m.Need(0, 3, 2), m.Fetch(1, True), m.Stored((1, 2)), m.Bye(), m.Enter("zoë", b"1"), m.Ask()),
     *(

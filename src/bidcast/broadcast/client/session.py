@@ -364,6 +364,9 @@ class Session:
         is_heard = self._line.can(m.Capability.RELEASES) and not self._options.dry_run
         if connection and is_heard and connection.protocol.tell(self._keeper.installed()):
             connection.wake()
+        relayed = self._keeper.relayed if self._line.can(m.Capability.RELAYS) else None
+        if connection and relayed and connection.protocol.tell(relayed):
+            connection.wake()
 
     # The rest.
 

@@ -13,12 +13,14 @@ import msgspec
 from bidcast.broadcast.errors import TransferError, Unreachable, cause, checked_path, measure
 from bidcast.broadcast.net.addresses import parse_address
 from bidcast.broadcast.net.credentials import read_operator_credentials
-from bidcast.broadcast.wire.status import ServerStatus
+from bidcast.broadcast.wire.status import RelayStatus, ServerStatus
 from bidcast.model.errors import LimitError, quote, whole_number
 
 _TIMEOUT = 30.0
 _POLL_SECONDS = 0.25
 _PATIENCE = 20.0  # seconds for a server that is starting, or starting again
+_BUSY = "connecting", "checking", "waiting", "fetching", "idle"
+_NO_RELAYS = RelayStatus(machines=0, behind=0, hooks_failed=0, absent=0, hook_failure=None)
 
 
 class StatusClient:
@@ -58,15 +60,18 @@ def wait_for_release(
     clients: int | None = None,
     credentials: str | os.PathLike[str] | None = None,
     timeout: float | None = None,
+    whole_roster: bool = False,
 ) -> dict[str, Any]:
     """Wait until a server's clients have a release, and their hooks have succeeded.
 
     Args:
         server: ``HOST`` or ``HOST:PORT``.
         release: Its name or id; by default the release of the served folder as it is now.
-        clients: How many must have it; by default all that the server knows, and at least one.
+        clients: How many must have it; by default all that have come since the server
+            started, and at least one.
         credentials: A folder with the server's ``server.crt`` and ``metrics.token``.
         timeout: Seconds to wait.
+        whole_roster: Also wait for the absent machines, and for those behind relays.
 
     Returns:
         The server's status then, as ``bidcast status --json`` shows it.
@@ -74,7 +79,8 @@ def wait_for_release(
     Raises:
         InputError: An argument is bad.
         LimitError: The timeout ran out. The message says who is behind.
-        TransferError: Failed hooks leave too few that can have it, or the server is unreachable.
+        TransferError: The rollout is halted, failed hooks leave too few that can have it, or the
+            server is unreachable.
     """
     folder = None if credentials is None else checked_path(credentials, "credentials")
     client = StatusClient(server, folder)
@@ -83,7 +89,7 @@ def wait_for_release(
     status = _ask_patiently(client, end, fresh=True)
     if "release" not in status:
         raise TransferError(f"{server} names no releases; it speaks an older protocol")
-    while hindrance := _hindrance(status, release, least):
+    while hindrance := _hindrance(status, release, least, whole_roster=whole_roster):
         if time.monotonic() > end:
             raise LimitError(f"the timeout of {timeout:g} s ran out: {hindrance}")
         time.sleep(_POLL_SECONDS)
@@ -100,23 +106,45 @@ def _ask_patiently(client: StatusClient, end: float, *, fresh: bool = False) -> 
     return client.status(fresh=fresh)
 
 
-def _hindrance(status: ServerStatus, release: str | None, least: int | None) -> str:
+def _hindrance(
+    status: ServerStatus, release: str | None, least: int | None, *, whole_roster: bool
+) -> str:
     """Why the fleet does not yet have the release. It raises if it never will."""
     offered = status.get("release"), status.get("release_name")
     withheld = [p for p in status.get("problems", ()) if p.startswith("nothing new")]
     if release not in offered if release else withheld or not offered[0]:
         return withheld[0] if withheld else f"the server offers {quote(offered[1] or offered[0])}"
+    rollout = status.get("rollout")
+    if rollout and rollout["halt"]:
+        raise TransferError(f"the rollout is halted: {rollout['halt']}")
     known = status["clients"]
-    failed = [client for client in known if client.get("hook_failure")]
-    needed = least or max(1, len(known))
-    if failed and max(len(known), needed) - len(failed) < needed:
-        more = f" and {len(failed) - 1:,} more" if len(failed) > 1 else ""
-        raise TransferError(f"on {quote(failed[0]['id'])}{more}, {failed[0].get('hook_failure')}")
-    busy = "connecting", "checking", "fetching", "idle"
-    lacking = [c["id"] for c in known if c.get("behind") or c in failed or c["state"] in busy]
-    if len(known) - len(lacking) >= needed:
+    absent = status.get("absent", []) if whole_roster else []
+    relayed = status.get("relayed", _NO_RELAYS) if whole_roster else _NO_RELAYS
+    total = len(known) + len(absent) + relayed["machines"]
+    needed = least or max(1, total)
+
+    failed = {c["id"]: failure for c in known if (failure := c.get("hook_failure"))}
+    failures = len(failed) + relayed["hooks_failed"]
+    if failures and max(total, needed) - failures < needed:
+        more = f" and {failures - 1:,} more" if failures > 1 else ""
+        for id, failure in failed.items():
+            raise TransferError(f"on {quote(id)}{more}, {failure}")
+        raise TransferError(f"behind a relay, on {relayed['hook_failure']}{more and f';{more}'}")
+
+    lacking = [c for c in known if c.get("behind") or c["id"] in failed or c["state"] in _BUSY]
+    lacking_ids = [machine["id"] for machine in lacking] + [machine["id"] for machine in absent]
+    further_off = max(relayed["behind"], relayed["hooks_failed"]) + relayed["absent"]
+    having = total - len(lacking_ids) - further_off
+    if having >= needed:
         return ""
-    behind = f"; not {', '.join(map(quote, lacking[:10]))}" if lacking else ""
-    notes = (f" ({quote(c['id'])}: {c['note']})" for c in known if c["id"] in lacking and c["note"])
-    behind += next(notes, "")
-    return f"{len(known) - len(lacking):,} of {needed:,} clients have the release{behind}"
+    details = [f"{having:,} of {needed:,} clients have the release"]
+    if lacking_ids:
+        notes = (f" ({quote(c['id'])}: {c['note']})" for c in lacking if c["note"])
+        details.append(f"not {', '.join(map(quote, lacking_ids[:10]))}{next(notes, '')}")
+    if absent:
+        details.append(f"{len(absent):,} have not come since the server started")
+    if further_off:
+        details.append(f"{further_off:,} behind relays lack it")
+    if rollout and rollout["waits_for"]:
+        details.append(f"the rollout waits for {rollout['waits_for']}")
+    return "; ".join(details)

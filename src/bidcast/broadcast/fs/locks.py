@@ -159,6 +159,14 @@ def is_locked(folder: int | str) -> bool:
     return False
 
 
+def is_held(folder: Path, use: Use) -> bool:
+    """Whether a process has a folder in use, as ``lock_folder`` takes it."""
+    with FolderRegistry() as registry, ExitStack() as stack:
+        if hasattr(fcntl, "F_OFD_GETLK"):  # trying the lock itself could turn that process away
+            return registry.is_used(identity_of(os.stat(folder)), use)
+        return not lock_folder(folder, folder / "lock", use, stack)
+
+
 def _is_locked_for_us(inode: int) -> bool:
     """Whether we inherited the lock on an inode, or a process that started us holds it."""
     holders = re.compile(rf"(?<!-> )FLOCK +\w+ +\w+ +(\d+) +\w+:\w+:{inode} ").findall

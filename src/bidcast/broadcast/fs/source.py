@@ -66,6 +66,11 @@ class Snapshot:
         self._encodings: dict[type[Adapter], tuple[bytes, bytes]] = {}
         self.encoded, self.digest = self.encoding(Adapter)
 
+    @property
+    def folder_name(self) -> str:
+        """The name of the folder that was read, where the served path is a link to it."""
+        return self._root.name
+
     def encoding(self, protocol: type[Adapter]) -> tuple[bytes, bytes]:
         """The manifest as this protocol sends it, and the digest of that."""
         if protocol not in self._encodings:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from bidcast.broadcast.errors import Declined, TransferError
+from bidcast.broadcast.fleet.relay import read_report
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.install import lifecycle as life
 from bidcast.broadcast.install import verdicts
@@ -11,7 +12,7 @@ from bidcast.broadcast.install.gate import Gate
 from bidcast.broadcast.install.installer import Installer
 from bidcast.broadcast.install.kept_folder import KeptFolder
 from bidcast.broadcast.install.record import Entry, Record, State
-from bidcast.broadcast.wire.messages import Installed, Turn
+from bidcast.broadcast.wire.messages import Installed, Relayed, Turn
 
 _FIRST_RETRY, _LONGEST_RETRY = 1.0, 30.0  # seconds after --before has refused
 # Between looks for files that were removed from the release in use. That takes under 1% of a core.
@@ -36,6 +37,7 @@ class Keeper:
         following: bool,
     ) -> None:
         self.offered = Entry("")
+        self.relayed: Relayed | None = None  # the clients of any server of this folder
         self.has_hooks = installer.has_hooks
         self.stages = folder is not None  # so it can download a release before its turn
         self._installer, self._gate, self._folder, self._reclaim = installer, gate, folder, reclaim
@@ -100,6 +102,8 @@ class Keeper:
             self._retry_seconds = min(2 * self._retry_seconds, _LONGEST_RETRY)
         if self._following:
             self._look_for_removals(now, quietly)
+        if self._following and self._folder:
+            self.relayed = read_report(self._folder.link, self.installed().release) or Relayed()
         current = self.record.current
         is_spoilt = self.record[current].altered and not before[current].altered
         return bool(is_reclaimed or installer.repairs > repairs or is_spoilt or found_by_activate)

@@ -111,9 +111,11 @@ def _settings(folder: Path, state: Path, options: dict[str, Any]) -> Settings:
         raise InputError(f"a server has no option {quote(min(unknown))}")
     if options.get("credentials") is not None:
         options["credentials"] = checked_path(options["credentials"], "credentials")
-    if isinstance(options.get("exclude"), str):
-        options["exclude"] = [options["exclude"]]
-    if options.get("history"):
+    for repeatable in ("exclude", "canary"):
+        if isinstance(options.get(repeatable), str):
+            options[repeatable] = [options[repeatable]]
+    is_paced = options.get("soak") is not None or options.get("batch") is not None
+    if options.get("history") or options.get("canary") or is_paced:
         terms.setdefault("code", "erasure")
     auction = AuctionConfig.from_options(**terms)
     return Settings(folder=folder, state=state, auction=auction, **options)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from bidcast.broadcast.errors import Problems, Stopped, cause
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.fs.walk import ProgressCallback
@@ -45,6 +46,7 @@ class Engine:
         config: ServerConfig,
         source: Source,
         ledger: Ledger,
+        roster: RosterFile,
         udp_sender: UdpSender,
         progress: ProgressCallback,
         start_watcher: WatcherStarter,
@@ -54,7 +56,7 @@ class Engine:
         self.opened: asyncio.Future[None] = self._loop.create_future()
         self.ended: asyncio.Future[Exception | None] = self._loop.create_future()
         self.protocol = ServerProtocol(
-            config, source, ledger, udp_sender.destination, self._watch, history
+            config, source, ledger, roster, udp_sender.destination, self._watch, history
         )
         self.problems = Problems(log)
         self._progress = progress

@@ -70,6 +70,8 @@ class HttpServer:
             _METRICS_PATH: self._scrape,
             _STATUS_PATH: self._status,
         }
+        if access:
+            self._forget_revoked(access)
         listener.start(self._server, access.tls if access else None)
 
     def reload(self) -> None:
@@ -109,6 +111,14 @@ class HttpServer:
                 self._protocol.dismiss(peer, m.Refused("the token has been revoked"), self._now())
         if old.clients.items() - new.clients.items() or old.shared - new.shared:
             self._protocol.renew_key()
+        self._forget_revoked(new)
+
+    def _forget_revoked(self, access: ServerCredentials) -> None:
+        owners = set(access.clients.values())
+        self._protocol.fleet.forget_revoked(
+            lambda id: id in owners or ("/" in id and id.partition("/")[0] in access.shared),
+            keep_members=bool(self._settings.exit_after),  # which must still count them
+        )
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if refusal := self._vet(request):

@@ -7,15 +7,19 @@ import threading
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import Problems, TransferError
+from bidcast.broadcast.fleet.relay import RelayReporter
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.locks import FolderRegistry, Use
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Snapshot, Source
 from bidcast.broadcast.fs.walk import ProgressCallback, identities
+from bidcast.broadcast.install.kept_folder import CURRENT, keeps_releases
 from bidcast.broadcast.market.ledger import Ledger, Tariff
 from bidcast.broadcast.market.setup import compile_solver, require_solver
 from bidcast.broadcast.market.xor.turns import too_many
@@ -72,10 +76,11 @@ async def run_server(
         listener, udp_sender = sockets.listener, sockets.udp_sender
         ledger = Ledger(settings.state, auction.mechanism.name, auction.cost)
         _announce_tariff(settings, ledger.last_tariff)
+        roster = RosterFile(settings.state, _relay_reporter(settings.folder))
         watch = partial(_start_watcher, source, stack)
         history = History(settings.state, settings.history) if settings.history else None
         config = settings.server_config
-        engine = Engine(config, source, ledger, udp_sender, progress, watch, history)
+        engine = Engine(config, source, ledger, roster, udp_sender, progress, watch, history)
         loop.set_exception_handler(partial(_on_stray_error, engine.problems))
         sockets.follow_interface(engine.problems)
         http = HttpServer(settings, engine, listener, access)
@@ -116,6 +121,12 @@ def _open_source(settings: Settings, registry: FolderRegistry) -> Source:
         checksum=settings.checksum,
         registry=registry,
     )
+
+
+def _relay_reporter(served: Path) -> RelayReporter | None:
+    """A server is a relay if its folder is the ``current`` of a fetch with ``--keep``."""
+    is_relay = served.name == CURRENT and keeps_releases(served.parent)
+    return RelayReporter(served) if is_relay else None
 
 
 def _announce_tariff(settings: Settings, last: Tariff | None) -> None:

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from bidcast.broadcast.errors import measure
+from bidcast.broadcast.fleet.rollout import Policy
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.net.addresses import DEFAULT_PORT
 from bidcast.broadcast.net.listener import most_clients
@@ -50,6 +51,9 @@ class Settings:
     wait_for: int = 1
     wait_timeout: float | None = None
     gather: float | None = None
+    canary: Sequence[str] = ()
+    soak: float | str | None = None  # seconds, or "manual"
+    batch: int | None = None
     exit_after: int | None = None
     timeout: float | None = None
     max_clients: int = field(default_factory=most_clients)
@@ -67,6 +71,8 @@ class Settings:
         self._check_numbers()
         if self.gather and self.wait_timeout:
             raise InputError("--gather limits every wait, so it cannot go with --wait-timeout")
+        if self.rollout and not self.auction.lots:
+            raise InputError("--canary, --soak and --batch are for --code erasure")
         if self.rate and (self.min_rate or 0) > self.rate:
             raise InputError("--min-rate cannot be above --rate")
         if self.piece_size is not None and not self.auction.lots:
@@ -140,6 +146,18 @@ class Settings:
             else Chunking(self.chunk_size)
         )
 
+    @cached_property
+    def rollout(self) -> Policy | None:
+        if not self.canary and self.soak is None and self.batch is None:
+            return None
+        if not all(isinstance(pattern, str) and pattern for pattern in self.canary):
+            raise InputError("--canary needs a pattern of ids, such as 'test-*'")
+        return Policy(
+            canaries=tuple(self.canary),
+            soak=_soak_seconds(0 if self.soak is None else self.soak),
+            batch=None if self.batch is None else whole_number(self.batch, "--batch", 1),
+        )
+
     @property
     def encrypted(self) -> bool:
         return self.encrypt or (self.auction.lots and self.credentials is not None)
@@ -160,4 +178,14 @@ class Settings:
             mtu=self.mtu,
             encrypted=self.encrypted,
             has_credentials=self.credentials is not None,
+            rollout=self.rollout,
         )
+
+
+def _soak_seconds(soak: float | str) -> float:
+    if soak == "manual":
+        return math.inf
+    try:
+        return measure(float(soak) if isinstance(soak, str) else soak, "--soak", zero=True)
+    except (ValueError, InputError):
+        raise InputError(f"--soak must be seconds, or 'manual', not {quote(soak)}") from None

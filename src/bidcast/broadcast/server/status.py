@@ -8,12 +8,13 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from bidcast.broadcast.fs.source import Snapshot
-from bidcast.broadcast.session.membership import SETTLED, Member, State
+from bidcast.broadcast.fleet.roster import failure_of
+from bidcast.broadcast.server import fleet_status
+from bidcast.broadcast.session.fleet import Fleet
+from bidcast.broadcast.session.membership import Member, State
 from bidcast.broadcast.session.server_protocol import ServerProtocol
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.wire.manifest import legible
-from bidcast.broadcast.wire.release import signature_id
 from bidcast.broadcast.wire.status import ServerStatus
 from bidcast.model.amounts import UNIT, to_decimal
 from bidcast.model.errors import quote
@@ -73,6 +74,7 @@ class Metrics(Collector):
         ):
             yield GaugeMetricFamily(f"bidcast_{name}", meaning, value)
         yield from self._release_metrics()
+        yield from fleet_status.fleet_metrics(protocol.fleet)
 
     def _release_metrics(self) -> Iterator[Metric]:
         snapshot, membership = self._protocol.snapshots.current, self._protocol.membership
@@ -87,7 +89,7 @@ class Metrics(Collector):
             (
                 "hooks_failed",
                 "Clients whose hook failed for it.",
-                sum(bool(_hook_failure(m, snapshot)) for m in members),
+                sum(bool(_hook_failure(m, self._protocol.fleet)) for m in members),
             ),
             (
                 "release_withheld",
@@ -110,7 +112,9 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     """The whole server at this moment."""
     sender, snapshot = protocol.sender, protocol.snapshots.current
     needed, found = protocol.membership.totals
-    problems = list(map(legible, task_problems))
+    fleet = protocol.fleet
+    fleet.roll_call.note_news()
+    problems = [legible(problem) for problem in (*task_problems, *fleet.problems)]
     problems += map(legible, protocol.history.problems.listed() if protocol.history else ())
     release = snapshot.release if snapshot else ""
     if protocol.ledger_problem:
@@ -135,6 +139,9 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
         "direct": protocol.counts["direct_bytes"],
         "control": protocol.counts["control_bytes"],
         "problems": problems,
+        "rollout": fleet_status.rollout_status(fleet),
+        "relayed": fleet_status.relay_status(fleet, fleet.roll_call.entries.values()),
+        "absent": fleet_status.absent_machines(fleet),
         "clients": [
             {
                 "id": id,
@@ -146,10 +153,12 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
                 "loss": round(member.loss, 4),
                 "paid": to_decimal(protocol.balance(id)),
                 "note": _note(member),
+                "last_seen": fleet_status.last_seen(fleet, id),
+                "relayed": fleet_status.relayed_by(fleet, id),
                 "release": member.installed.release or None,
                 "release_name": member.installed.name or None,
                 "behind": _is_behind(member, release),
-                "hook_failure": _hook_failure(member, snapshot),
+                "hook_failure": _hook_failure(member, fleet),
                 "staged": member.installed.staged or None,
                 "on_trial": member.installed.on_trial or None,
             }
@@ -168,13 +177,5 @@ def _is_behind(member: Member, release: str) -> bool:
     return bool(release) and member.installed.release != release
 
 
-def _hook_failure(member: Member, snapshot: Snapshot | None) -> str | None:
-    """How the release on offer failed there, unless it has since been signed anew."""
-    installed = member.installed
-    if not (snapshot and snapshot.release and installed.failed_release == snapshot.release):
-        return None
-    if installed.failed_signature:
-        is_current = installed.failed_signature == signature_id(snapshot.manifest.tree.signature)
-    else:  # an older client does not say, but is busy for as long as it tries again
-        is_current = member.state in SETTLED
-    return installed.failure if is_current else None
+def _hook_failure(member: Member, fleet: Fleet) -> str | None:
+    return failure_of(member.installed, fleet.release, fleet.signature)

@@ -2,5 +2,7 @@
 
 ``server_protocol`` admits clients and routes their messages. It keeps a ``peer`` for each
 connection, each client's place in the run in ``membership``, and the state of the served folder in
-``snapshot_switch``. ``client_protocol`` is the other end of one connection.
+``snapshot_switch``. What outlasts a run is with ``fleet``, which keeps the roster in a
+``roll_call``, and runs a rollout by a ``turn_giver``. ``client_protocol`` is the other end of one
+connection.
 """

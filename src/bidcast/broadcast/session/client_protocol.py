@@ -36,7 +36,7 @@ class ClientProtocol:
         self.following: str | None = None  # the note that it last followed with
         self.direct_bytes = 0
         self._counted_bytes = 0
-        self._installed: m.Installed | None = None
+        self._told: dict[type, m.Message] = {}
         self._agent = agent
         self._listing: int | None = None
         self._awaits_part = False
@@ -59,11 +59,11 @@ class ClientProtocol:
         before, self._counted_bytes = self._counted_bytes, self.receiver.bytes + self.direct_bytes
         return self._counted_bytes - before
 
-    def tell(self, installed: m.Installed) -> bool:
-        """Send the state of the releases here if it has changed, and say whether it has."""
-        if is_news := installed != self._installed:
-            self._installed = installed
-            self.outbox.put(installed)
+    def tell(self, report: m.Installed | m.Relayed) -> bool:
+        """Send a report if it has changed, and say whether it has."""
+        if is_news := report != self._told.get(type(report)):
+            self._told[type(report)] = report
+            self.outbox.put(report)
         return is_news
 
     def follow(self, note: str) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 
 from bidcast.broadcast.errors import ProtocolError
-from bidcast.broadcast.wire.messages import Installed, Progress
+from bidcast.broadcast.wire.messages import Installed, Progress, Relayed
 from bidcast.model.errors import quote
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,7 @@ RETURN_SECONDS = 20.0  # for a client that is lost or was sent away, after which
 REJOIN_SECONDS = 5.0  # of waiting after a run that was cut short, whose clients may be long done
 CHECKING_SECONDS = 10.0  # for those that are on their way when a wait ends
 FOLLOWER_SECONDS = 3.0  # for other followers to reconnect, after one has come back by itself
+COMEBACK_SECONDS = 10.0  # for the followers of the last run to reconnect
 GRACE_SECONDS, LONGEST_GRACE = 10.0, 160.0  # for which a change of the folder may be put off
 _REMEMBERED = 10_000  # clients
 
@@ -30,6 +31,7 @@ class State(StrEnum):
 
     CONNECTING = "connecting"  # it waits while the server reads the folder
     CHECKING = "checking"  # it gets the manifest, and compares its own folder with it
+    WAITING = "waiting"  # it cannot stage a release, so it gets none before its turn
     FETCHING = "fetching"
     IDLE = "idle"  # it is connected and gets nothing, as its bids lose or do not come
     FOLLOWING = "following"  # it is connected, and waits for the next release
@@ -44,6 +46,8 @@ class Event(Enum):
 
     ENTER = auto()
     ADMIT = auto()
+    HOLD = auto()
+    LET_IN = auto()
     HELLO = auto()
     FOLLOW = auto()
     WIN = auto()
@@ -65,7 +69,13 @@ _ENDING = {Event.FOLLOW: State.FOLLOWING, Event.BYE: State.FINISHED, **_LEAVING}
 
 TRANSITIONS: dict[State, dict[Event, State]] = {
     State.CONNECTING: {Event.ADMIT: State.CHECKING, **_LEAVING},
-    State.CHECKING: {Event.HELLO: State.FETCHING, Event.FOLLOW: State.FOLLOWING, **_LEAVING},
+    State.CHECKING: {
+        Event.HOLD: State.WAITING,
+        Event.HELLO: State.FETCHING,
+        Event.FOLLOW: State.FOLLOWING,
+        **_LEAVING,
+    },
+    State.WAITING: {Event.LET_IN: State.CHECKING, **_LEAVING},
     State.FETCHING: {**_BIDDING, **_ENDING},
     State.IDLE: {**_BIDDING, **_ENDING},
     # A lot that was being cleared as it finished may still be awarded.
@@ -82,7 +92,7 @@ ARRIVING = frozenset({State.SENT_AWAY, State.CONNECTING, State.CHECKING})  # a w
 SHARING = frozenset({State.FOLLOWING, State.FETCHING})
 GONE = frozenset({State.FINISHED, State.FAILED})
 SETTLED = GONE | {State.FOLLOWING}  # counts towards --exit-after
-READY = SETTLED | {State.FETCHING, State.IDLE}  # counts towards --wait-for
+READY = SETTLED | {State.WAITING, State.FETCHING, State.IDLE}  # counts towards --wait-for
 PROGRESSING = frozenset({State.CHECKING, State.FETCHING})  # may put off a change
 
 
@@ -101,11 +111,20 @@ class Member:
     restarts: int = 0  # times that this fetch was sent away
     in_wave: bool = False  # this fetch has been gathered with others
     buying: bool = False  # it said hello with needs, and has not reported that they are met
+    follows: bool = False
+    has_timed_out: bool = False  # it has failed by not coming back
+    has_reported: bool = False  # until it has, ``installed`` is what the roster remembers
     installed: Installed = field(default_factory=Installed)
+    relayed: Relayed | None = None
     needed: int = 0
     found: int = 0
     lacking: int = 0
     loss: float = 0.0
+
+    @property
+    def has_said_goodbye(self) -> bool:
+        """Whether its fetch is known to have ended, well or badly."""
+        return self.state in GONE and not self.has_timed_out
 
     def on_progress(self, progress: Progress) -> None:
         self.needed, self.found, self.lacking = progress.needed, progress.found, progress.lacking
@@ -114,7 +133,7 @@ class Member:
             self.loss = progress.loss
 
     def on_installed(self, installed: Installed) -> None:
-        self.installed = installed
+        self.installed, self.has_reported = installed, True
 
 
 class Membership:
@@ -122,7 +141,8 @@ class Membership:
 
     The rounds wait once for the clients of ``wait_for``. With ``gather`` they wait for every
     *wave* instead: from a client that finds the server idle until so many seconds have passed, or
-    ``wait_for`` clients are in.
+    ``wait_for`` clients are in. After a restart they also wait for the followers that are
+    ``expected``, or the first one back would have a stream alone.
     """
 
     def __init__(
@@ -131,6 +151,10 @@ class Membership:
         self.members: dict[str, Member] = {}
         self.wait_for = wait_for
         self.started = bool(gather) or not wait_for  # whether that one wait is over
+        self.expected: set[str] = set()
+        self._expected_due = math.inf
+        self._changed: dict[str, None] = {}  # the ids of which there is news for the roster
+        self._forgotten: list[Member] = []
         self._gather = gather
         self._window_ends: float | None = None
         self._in_window: set[str] = set()
@@ -150,7 +174,8 @@ class Membership:
 
     @property
     def may_sell(self) -> bool:
-        return self.started and self._window_ends is None and not self._stragglers
+        is_gathering = self._window_ends is not None or self._stragglers or self.expected
+        return self.started and not is_gathering
 
     @property
     def followers(self) -> int:
@@ -191,13 +216,19 @@ class Membership:
         """When ``tick`` must next be called, if nothing else happens."""
         waits = () if self.started else (self._waiting_ends, self._checking_ends)
         wave = self._window_ends or math.inf, self._stragglers_due if self._stragglers else math.inf
-        return min([self._next_return, *waits, *wave])
+        comeback = self._expected_due if self.expected else math.inf
+        return min([self._next_return, comeback, *waits, *wave])
+
+    def expect(self, followers: Iterable[str]) -> None:
+        """Name those that were connected when the last run ended."""
+        self.expected = set(followers)
 
     def begin(self, finishers: Iterable[str], now: float, *, resumed: bool) -> None:
         """Start the clock of ``--wait-for``. ``resumed``: the run before was cut short."""
         for id in finishers:
             if id not in self.members:
                 self._add(Member(id, State.FINISHED, "it finished before the server restarted"))
+        self._expected_due, self._stragglers_due = now + COMEBACK_SECONDS, now + CHECKING_SECONDS
         self._waiting_ends = now + min(self._wait_timeout, REJOIN_SECONDS if resumed else math.inf)
 
     def enter(self, id: str, instance: bytes, address: str, now: float) -> Member:
@@ -210,7 +241,33 @@ class Membership:
         else:
             self._add(member := Member(id, State.CONNECTING))
         member.instance, member.address, member.note = instance, address, ""
+        self._changed[id] = None
+        if id in self.expected:
+            self.expected.remove(id)
+            self._await_straggler(member, now)
         return member
+
+    def note_report(self, member: Member, installed: Installed) -> None:
+        member.on_installed(installed)
+        self._changed[member.id] = None
+
+    def note_relayed(self, member: Member, sums: Relayed | None) -> None:
+        member.relayed = sums
+        self._changed[member.id] = None
+
+    def take_changed(self) -> list[str]:
+        """The clients that have come, gone or reported since the last call."""
+        changed, self._changed = list(self._changed), {}
+        return changed
+
+    def forget(self, id: str) -> None:
+        """Neither list nor await a client that is not connected."""
+        self.expected.discard(id)
+        self._stragglers.discard(id)
+        self._return_by.pop(id, None)
+        if member := self.members.get(id):
+            self._remove(member)
+            self._forgotten.append(member)
 
     def apply(self, member: Member, event: Event, now: float, note: str = "") -> None:
         """Move a client as the table says, or raise ``ProtocolError`` if it has no such move."""
@@ -221,12 +278,16 @@ class Membership:
         self._in_state[state] += 1
         before, member.state, member.note = member.state, state, note or member.note
         self._return_by.pop(member.id, None)
+        member.has_timed_out = event is Event.TIME_OUT
+        if event not in (Event.WIN, Event.PASS_OVER):
+            self._changed[member.id] = None
+        if event is Event.LET_IN:  # with others of its batch
+            self._await_straggler(member, now)
         if state in ABSENT:
             self._return_by[member.id] = now + RETURN_SECONDS
         if state is State.SENT_AWAY:
             if before in SHARING:
-                self._stragglers.add(member.id)
-                self._stragglers_due = now + CHECKING_SECONDS
+                self._await_straggler(member, now)
             if before is State.FOLLOWING:  # there is a new release
                 member.in_wave = not self._gather
             else:
@@ -265,8 +326,8 @@ class Membership:
             self._stragglers_due += seconds
 
     def tick(self, now: float) -> list[Member]:
-        """Apply the deadlines, and start the rounds if it is time. Returns those that timed out."""
-        overdue = []
+        """Apply the deadlines, and start the rounds if it is time. Returns those given up on."""
+        overdue, self._forgotten = self._forgotten, []
         while self._next_return <= now:
             overdue.append(member := self.members[next(iter(self._return_by))])
             note = f"{member.note}, and it was not back in {RETURN_SECONDS:g} s"
@@ -279,6 +340,8 @@ class Membership:
         if self._window_ends is not None and now >= self._window_ends:
             self._window_ends, self._stragglers_due = None, now + CHECKING_SECONDS
             self._stragglers.update(id for id, m in self.members.items() if m.state in ARRIVING)
+        if now >= self._expected_due:
+            self.expected.clear()
         if now >= self._stragglers_due:
             self._stragglers.clear()
         return overdue
@@ -292,6 +355,10 @@ class Membership:
     @property
     def _next_return(self) -> float:
         return math.inf if self._pauses else next(iter(self._return_by.values()), math.inf)
+
+    def _await_straggler(self, member: Member, now: float) -> None:
+        self._stragglers.add(member.id)
+        self._stragglers_due = now + CHECKING_SECONDS
 
     def _stop_waiting(self, now: float) -> None:
         self._waiting_ends, self._checking_ends = math.inf, now
@@ -308,9 +375,11 @@ class Membership:
         self.members[member.id] = member
         self._in_state[member.state] += 1
         if len(self.members) > _REMEMBERED and self._count(GONE):
-            oldest = next(each for each in self.members.values() if each.state in GONE)
-            self._retire_fetch(self.members.pop(oldest.id))
-            self._in_state[oldest.state] -= 1
+            self._remove(next(each for each in self.members.values() if each.state in GONE))
+
+    def _remove(self, member: Member) -> None:
+        self._retire_fetch(self.members.pop(member.id))
+        self._in_state[member.state] -= 1
 
     def _retire_fetch(self, member: Member) -> None:
         self._needed += member.needed

@@ -10,18 +10,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import ProtocolError, SourceChanged, TransferError, WarningLimiter
+from bidcast.broadcast.fleet.rollout import Policy
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.source import Snapshot, Source
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.market.auctioneer import Auctioneer
-from bidcast.broadcast.market.debts import DebtSettler
 from bidcast.broadcast.market.ledger import Ledger, Unrecordable
 from bidcast.broadcast.market.meter import TrafficMeter
 from bidcast.broadcast.market.patches.catalogue import Catalogue
 from bidcast.broadcast.market.patches.maker import PatchMaker
 from bidcast.broadcast.market.setup import open_auction
+from bidcast.broadcast.session.fleet import Fleet
 from bidcast.broadcast.session.manifest_sender import HistoryAnswers, ManifestSender
 from bidcast.broadcast.session.membership import Event, Member, Membership, State
 from bidcast.broadcast.session.peer import ControlChannel, Peer
@@ -56,6 +58,7 @@ class ServerConfig(NamedTuple):
     mtu: int | None = None
     encrypted: bool = False
     has_credentials: bool = False
+    rollout: Policy | None = None
 
 
 class OpenSale(NamedTuple):
@@ -78,6 +81,7 @@ class ServerProtocol:
         config: ServerConfig,
         source: Source,
         ledger: Ledger,
+        roster: RosterFile,
         destination: tuple[str, int],
         progress: ProgressCallback,
         history: History | None = None,
@@ -100,7 +104,7 @@ class ServerProtocol:
             self.sender, config.ceiling, config.cautious_ceiling, config.mtu
         )
         self._meter = TrafficMeter(ledger, self.sender, self.counts)
-        self._debts = DebtSettler(ledger)
+        self.fleet = Fleet(roster, config.rollout, self.membership, ledger)
         self._keys = KeySchedule(self.sender) if config.encrypted else None
         self._jobs: list[BlockingJob] = []
         self._attendance: dict[str, bytes | None] = {}  # not yet in the ledger
@@ -112,13 +116,14 @@ class ServerProtocol:
     def is_done(self) -> bool:
         """Whether ``--exit-after`` is reached, and all who finished have been told so."""
         goal = self.config.exit_after
-        return bool(
-            goal and self.membership.settled >= goal and not (self._leaving or self._recording)
-        )
+        if not goal or self.membership.settled < goal:
+            return False
+        return not (self._leaving or self._recording or self.fleet.is_switching)
 
     def close_ledger(self) -> None:
         """End the run in the ledger, once every job is done."""
         membership, goal = self.membership, self.config.exit_after or 0
+        self.fleet.close()
         if snapshot := self.snapshots.current:
             with suppress(TransferError):  # every charge is already safe
                 self._meter.take_note(snapshot.manifest.chunk_size).work()
@@ -203,6 +208,8 @@ class ServerProtocol:
 
     def dispatch(self, peer: Peer, message: m.FromClient, now: float) -> None:
         """Act on one message, or raise ``ProtocolError``."""
+        if self.fleet.holds_back(peer, message, now):
+            return
         sale = self.sale if peer.admitted else None
         match message:
             case m.Enter() if not peer.entered or (sale and not peer.member):
@@ -217,11 +224,12 @@ class ServerProtocol:
                 self._part(peer, Event.BYE, now)
                 self._note_finished(peer, sale.snapshot)
             case m.Installed() if peer.member:
-                self._debts.on_installed(peer.id, peer.member.installed, message)
-                peer.member.on_installed(message)
+                self.fleet.on_installed(peer, peer.member, message)
+            case m.Relayed() if peer.member:
+                self.fleet.on_relayed(peer.member, message)
             case m.Follow() if sale and peer.member:
-                self._debts.on_follow(peer.id, message, sale.auctioneer)
                 self._follow(peer, peer.member, message.note, sale, now)
+                self.fleet.on_follow(peer, peer.member, message, sale.auctioneer)
             case m.Ask() | m.AskOutline() | m.AskBlocks() | m.AskHistory() if sale:
                 sale.manifest_sender.ask(peer, message, now)
                 if not peer.deliveries:
@@ -229,7 +237,7 @@ class ServerProtocol:
             case m.Hello() if sale and peer.member:
                 peer.on_hello(message, sale.snapshot.manifest, now)
                 sale.auctioneer.join(peer, message)
-                self._debts.on_hello(peer.id, message, sale.auctioneer)
+                self.fleet.on_hello(peer.member, message, sale.auctioneer)
                 log.info("%s joined from %s", quote(peer.id), peer.channel.address)
                 self._explain_wait(peer)
                 terms = {"needs_data": any(message.needs), "following": peer.enter.following}
@@ -247,7 +255,11 @@ class ServerProtocol:
         """Act on all that has happened, send what is due, and say when to be called next."""
         if self._keys and (key := self._keys.advance()):
             self._announce_key(key)
-        due = self._follow_folder(now)
+        for peer, messages, refusal in self.fleet.tick(now):
+            self._take(peer, messages.copy, now)
+            if refusal:
+                self.dismiss(peer, refusal, now)
+        due = min(self.fleet.due, self._follow_folder(now))
         due = min(due, self._run_sale(self.sale, now) if self.sale else math.inf)
         for peer in list(self.peers):
             due = min(due, peer.flush(self.sender, now))
@@ -267,7 +279,7 @@ class ServerProtocol:
         jobs = list(map(self._guarded, self.sale.auctioneer.take_jobs())) if self.sale else []
         if self._attendance:
             jobs.append(BlockingJob(partial(self._ledger.note_attendance, self._attendance)))
-        jobs += self._debts.take_jobs() + self._jobs
+        jobs += self.fleet.take_jobs() + self._jobs
         self._attendance, self._jobs = {}, []
         return jobs
 
@@ -298,6 +310,7 @@ class ServerProtocol:
         if peer.member:
             self.clients[peer.id] = peer
             self._note_attendance(peer, None)
+            self.fleet.on_enter(peer, peer.member)
         self.snapshots.request(partial(self._admit, peer), now, fresh=not enter.again)
 
     def _admit(self, peer: Peer, snapshot: Snapshot, now: float) -> None:
@@ -311,11 +324,13 @@ class ServerProtocol:
         terms = self.config.auction.cost, *self._destination, self._tag
         welcome, counting = m.Welcome(manifest, peer.nonce, *terms), bool(self.config.exit_after)
         key, upcoming = (self._keys.current, self._keys.upcoming) if self._keys else (None, None)
-        peer.on_admit(m.Admission(welcome, key, self._capabilities, counting), now)
+        rollout = bool(self.config.rollout) and peer.enter.stages
+        peer.on_admit(m.Admission(welcome, key, self._capabilities, counting, rollout), now)
         if peer.member:
             if upcoming:
                 peer.outbox.put(upcoming)
             self._paths.add(peer.path)
+            self.fleet.on_admit(peer)
 
     @property
     def _capabilities(self) -> tuple[str, ...]:
@@ -359,6 +374,7 @@ class ServerProtocol:
             self._sent_away.append((now, peer.channel.address))
         if member := peer.member:
             del self.clients[peer.id]
+            self.fleet.on_leave(peer)
             if self.sale:
                 self.sale.auctioneer.leave(peer)
             if peer.admitted and not was_following:
@@ -390,7 +406,7 @@ class ServerProtocol:
 
     def _note_finished(self, peer: Peer, snapshot: Snapshot) -> None:
         if peer.member and not peer.can(m.Capability.TURNS):  # the others say what they have
-            peer.member.on_installed(m.Installed(snapshot.release, snapshot.name))
+            self.fleet.on_installed(peer, peer.member, m.Installed(snapshot.release, snapshot.name))
         self._note_attendance(peer, snapshot.digest)
 
     def _note_attendance(self, peer: Peer, finished: bytes | None) -> None:
@@ -467,7 +483,7 @@ class ServerProtocol:
                 self.clients[id].outbox.put(sent, now + linger)
         self._paths.warn_of_waste(self.counts["direct_bytes"])
         due = self.membership.due
-        if not self.membership.awaited:
+        if not (self.membership.awaited or self.membership.expected):
             sale.manifest_sender.tick(now)
             due = min(due, sale.manifest_sender.due)
         if self.ready and self.membership.may_sell and not self.ledger_problem:
@@ -534,6 +550,7 @@ class ServerProtocol:
         else:
             self.membership.resume_absences(now)
         self._record(self.sale.snapshot)
+        self.fleet.offer(self.sale.snapshot)
         self.snapshots.reopen(now)
 
     def _record(self, snapshot: Snapshot) -> None:

@@ -52,6 +52,7 @@ class Capability(StrEnum):
     LARGE_LOTS = "large-lots"  # in stripes, salted, several at once, and called by ``LotNotice``
     STAYING = "staying"  # ``NewRelease``, and ``Follow`` straight after a transfer
     PATCHES = "patches"  # ``AskHistory`` and lots with a base; a server needs ``--history``
+    RELAYS = "relays"  # ``Relayed``
     TURNS = "turns"  # ``Turn``, and all the fields of ``Installed``
 
 
@@ -227,6 +228,18 @@ class Installed(Message, tag=15, frozen=True):
     why_staged: Note = ""  # what keeps it from being used, other than its turn
     on_trial: Note = ""
     problem: Note = ""  # that the operator should mend, such as a release that cannot be pruned
+
+
+class Relayed(Message, tag=60, frozen=True):
+    """How the clients of a relay stand towards a release. It is sent again whenever it changes."""
+
+    release: Note = ""
+    signature: Note = ""  # its ``signature_id``
+    machines: Index = 0  # on the relay's roster, and on those of any relays behind it
+    behind: Index = 0
+    failed: Index = 0
+    absent: Index = 0  # they have not come since its server started, or are followers that left
+    example: Note = ""  # of a failure
 
 
 class Follow(Message, tag=36, frozen=True):
@@ -423,6 +436,7 @@ class Farewell(Message, tag=35, frozen=True):
 
 FromClient = (
     (Enter | Ask | AskOutline | AskBlocks | Hello | Bye | Quit | Installed | Follow)  # the session
+    | Relayed
     | (Bid | Proofs | LotBid | AskLot | Fetch | Stored)  # the auction
     | (AskHistory | Bases | BadPatch)  # patches
     | (Need | Slow | TooBig | Hearing | Progress)  # the broadcast
