@@ -29,7 +29,7 @@ def _run(*command, input=None):
 
 def _limit(switch, port, mbit, queue_ms=20):
     shape = f"tbf rate {mbit}mbit burst {max(5, mbit // 4)}kb latency {queue_ms}ms"
-    switch.run("tc", "qdisc", "add", "dev", port, "root", *shape.split())
+    switch.run("tc", "qdisc", "replace", "dev", port, "root", *shape.split())
 
 
 def _address_command(verb, address):

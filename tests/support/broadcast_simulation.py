@@ -99,6 +99,13 @@ class Bottleneck:
 
     def __init__(self, rate, seconds):
         self.rate, self.seconds, self.free_at = rate, seconds, 0.0
+        self._last = None, None
+
+    def carry(self, datagram, now):
+        """Like ``delay``, but a datagram passes only once for all the clients behind the link."""
+        if self._last[0] is not datagram:
+            self._last = datagram, self.delay(len(datagram), now)
+        return self._last[1]
 
     def delay(self, size, now):
         """How long a packet takes, or ``None`` if it is dropped."""
@@ -120,6 +127,7 @@ class Station:
         self.policy = bid if callable(bid) else constant(bid)
         self.loss = self.duplicates = self.jitter = self.lag = 0.0
         self.link, self.frozen_until = None, 0.0
+        self.report_at = math.inf  # from then on it reports its progress each second
         self.tamper = lambda message: message  # on the way to the server; None drops it
         self.hear = lambda datagram: datagram  # likewise for datagrams
         self.protocol = self.peer = self.finished = None
@@ -189,6 +197,10 @@ class Station:
                 job.done(job.work(), now)
             protocol.tick(now)
         bidder.confirm(bidder.take_receipts(), now + self.confirm_seconds)
+        if now >= self.report_at:
+            bandwidth, lacking = protocol.receiver.bandwidth, self.inventory.lacking_bytes
+            protocol.outbox.put(m.Progress(0, 0, lacking, bandwidth.sent, bandwidth.heard), now + 1)
+            self.report_at = now + 1
         if messages := protocol.outbox.take(now):
             kept = [message for message in map(self.tamper, messages) if message]
             self.later(LATENCY + self.lag, self.upload, self.adapter.to_server(kept) or m.pack([]))
@@ -214,7 +226,7 @@ class Station:
 
     def radio(self, datagram):
         random = self.world.random
-        queued = self.link.delay(len(datagram), self.world.now) if self.link else 0.0
+        queued = self.link.carry(datagram, self.world.now) if self.link else 0.0
         for _ in range(0 if queued is None else 1 + (random.random() < self.duplicates)):
             if random.random() >= self.loss and (heard := self.hear(datagram)):
                 self.later(LATENCY + queued + random.random() * self.jitter, self.take, heard)

@@ -57,15 +57,57 @@ def test_the_pace_recovers_when_the_bottleneck_goes(world):
     assert net.sender.rate_control.rate == 40 * MBIT
 
 
-@both_codes
-def test_a_client_below_the_lowest_rate_goes_on_alone(world, code, caplog):
-    net = transfer(world, 3, code, rate=25 * MBIT, floor=20 * MBIT)
-    good, bad = net.client("good"), net.client("bad")
-    bad.link = Bottleneck(2 * MBIT, 0.02)
+def behind(net, links):
+    """A client behind each of these links, where ``None`` is a fast one."""
+    for number, link in enumerate(links):
+        station = net.client(f"c{number}")
+        station.link, station.report_at = link, 0
+    return net.stations
+
+
+def detached(net):
+    return [station.id for station in net.stations if station.got(m.Detach)]
+
+
+@pytest.mark.parametrize(
+    ("code", "mbit", "queue"),
+    [("mixed", 2, 0.02), ("erasure", 2, 0.5), ("erasure", 0.05, 0.5), ("erasure", 12, 0.02)],
+)
+def test_a_client_below_the_lowest_rate_leaves_if_it_holds_another_up(
+    world, code, mbit, queue, caplog
+):
+    net = transfer(world, 8, code, rate=25 * MBIT, floor=20 * MBIT)
+    good, _ = behind(net, [None, Bottleneck(mbit * MBIT, queue)])
+    net.finish([good])
+    assert good.finished < 8e6 / (20 * MBIT) + 3.5
+    assert detached(net) == ["c1"]
+    assert "'c1' takes only" in caplog.text
+
+
+@pytest.mark.parametrize("queue", [0.02, 0.5])
+@pytest.mark.parametrize(("clients", "mbit"), [(1, 10), (4, 10), (4, 2)])
+def test_clients_behind_one_slow_link_stay_on_one_stream(world, clients, mbit, queue):
+    net = transfer(world, mbit // 2 + 1, floor=20 * MBIT)
+    behind(net, [Bottleneck(mbit * MBIT, queue)] * clients)
     net.finish()
-    assert good.finished < 1.5
-    assert (len(good.got(m.Detach)), len(bad.got(m.Detach))) == (0, 1)
-    assert "'bad' takes only" in caplog.text
+    assert detached(net) == []
+    assert net.wire_bytes < 1.15 * sum(map(len, net.data))
+
+
+def test_a_slow_client_leaves_for_one_that_is_faster_but_also_below_the_lowest_rate(world):
+    net = transfer(world, 5, floor=20 * MBIT)
+    faster, _ = behind(net, [Bottleneck(8 * MBIT, 0.02), Bottleneck(1 * MBIT, 0.02)])
+    net.finish([faster])
+    assert detached(net) == ["c1"]
+
+
+def test_nobody_leaves_for_a_client_that_is_frozen(world):
+    net = transfer(world, 4, floor=20 * MBIT)
+    frozen, *slow = behind(net, [None, *[Bottleneck(10 * MBIT, 0.02)] * 2])
+    net.run_until(lambda: frozen.peer.path.hearing, 5)
+    frozen.freeze(1000)
+    net.finish(slow)
+    assert detached(net) == []
 
 
 def test_the_pace_does_not_grow_while_nobody_could_object(world):

@@ -456,14 +456,14 @@ class ServerProtocol:
                 if answer := self.sender.repair(peer.id, message):
                     peer.outbox.put(answer, now + m.LINGER)
             case m.Slow():
-                if paths.on_slow(path, message.rate, now):
-                    peer.outbox.put(m.Detach())
+                paths.on_slow(path, message.rate, now)
             case m.TooBig():
                 if paths.on_too_big(path, message.size):
                     self._send_all_away("it is changing to smaller datagrams", now)
             case m.Progress():
                 member.on_progress(message)
-                paths.on_progress(path, message)
+                for id in paths.on_progress(path, message):
+                    self.clients[id].outbox.put(m.Detach())
             case _:
                 auctioneer.receive(peer, message)
                 if isinstance(message, m.Fetch) and message.deaf and not path.deaf:
@@ -482,7 +482,10 @@ class ServerProtocol:
             for id in ids:
                 self.clients[id].outbox.put(sent, now + linger)
         self._paths.warn_of_waste(self.counts["direct_bytes"])
-        due = self.membership.due
+        for id in self._paths.clients & self._paths.slow_clients.tick(now):
+            # This says nothing new, but a client that is woken reports its progress.
+            self.clients[id].outbox.put(m.Sent(self.sender.serial, 0))
+        due = min(self.membership.due, self._paths.slow_clients.due)
         if not (self.membership.awaited or self.membership.expected):
             sale.manifest_sender.tick(now)
             due = min(due, sale.manifest_sender.due)

@@ -2,12 +2,12 @@
 
 import logging
 import math
-from collections import deque
 from collections.abc import Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.transport.sender import Sender
+from bidcast.broadcast.transport.slow_clients import SlowClients
 from bidcast.broadcast.wire.datagrams import FULL_SYMBOL, MTU
 from bidcast.broadcast.wire.messages import Capabilities, Capability, Progress
 from bidcast.model.errors import quote
@@ -15,7 +15,6 @@ from bidcast.model.errors import quote
 log = logging.getLogger(__name__)
 
 _SMALLER_MTUS = 1400, 1280, 576
-_LAG_SECONDS, _LAG_DATAGRAMS = 5.0, 500  # within which reports below the lowest rate add up
 _LARGE_SHARE, _LEAST_WASTE = 0.2, 1 << 18
 
 
@@ -32,7 +31,8 @@ class ClientPath:
     detached: bool = False  # it is too slow, and has left the broadcast
     loss: float = 0.0
     trouble: str = ""  # its own account of that loss
-    lags: deque[float] = field(default_factory=lambda: deque(maxlen=3))  # times of slow reports
+    heard: int = 0  # datagrams, by its last report
+    wants_data: bool = True
 
 
 class PathController:
@@ -51,6 +51,7 @@ class PathController:
         self._paths: dict[str, ClientPath] = {}
         # By client, since a smaller MTU must outlast its connection, and end with its fetch.
         self._probed_mtus: dict[str, int] = {}
+        self.slow_clients = SlowClients(sender)
         self._before = 0, 0, 0  # bytes sent, repaired and sent directly when the first client came
         self._direct_bytes = 0
         self._warned = False
@@ -81,29 +82,36 @@ class PathController:
         path.deaf = not path.hearing
         self._adjust()
 
-    def on_progress(self, path: ClientPath, progress: Progress) -> None:
-        path.trouble, path.loss = progress.trouble, progress.loss
+    def on_progress(self, path: ClientPath, progress: Progress) -> list[str]:
+        """Take a client's report, and give the ids of others that must now leave the broadcast."""
+        has_heard_more = progress.heard > path.heard
+        path.trouble, path.loss, path.heard = progress.trouble, progress.loss, progress.heard
+        path.wants_data = progress.lacking > 0
+        slow = self.slow_clients.on_progress(path.id) if has_heard_more and path.wants_data else {}
+        leaving = [id for id in slow if id in self._paths]
+        for id in leaving:
+            self._paths[id].detached = True
+            self.sender.rate_control.release(id)
+            self.set_hearing(self._paths[id], hearing=False)
+            log.warning(
+                "%s takes only %.2f Mbit/s, less than --min-rate, and holds %s up; "
+                "it goes on alone over TCP",
+                *(quote(id), slow[id] / MBIT, quote(path.id)),
+            )
+        return leaving
 
-    def on_slow(self, path: ClientPath, rate: int | None, now: float) -> bool:
-        """Take a report of congestion, and say whether the client must now leave the broadcast."""
+    def on_slow(self, path: ClientPath, rate: int | None, now: float) -> None:
+        """Take a report of congestion."""
         control = self.sender.rate_control
         if path.detached or rate is None:
-            path.lags.clear()
             control.release(path.id)
-            return False
-        path.lags += [now] * ((rate < control.floor) + (rate < control.floor / 4))
-        lately = max(_LAG_SECONDS, _LAG_DATAGRAMS * MTU / control.rate)
-        if len(path.lags) != path.lags.maxlen or now - path.lags[0] >= lately:
+            self.slow_clients.on_recovery(path.id)
+        else:
             control.cut(rate, path.id)
-            return False
-        path.detached = True
-        control.release(path.id)
-        self.set_hearing(path, hearing=False)
-        log.warning(
-            "%s takes only %.2f Mbit/s, less than --min-rate; it goes on alone over TCP",
-            *(quote(path.id), rate / MBIT),
-        )
-        return True
+            receiving = (
+                each.id for each in self._paths.values() if each.hearing and each.wants_data
+            )
+            self.slow_clients.on_slow(path.id, rate, receiving, now)
 
     def on_too_big(self, path: ClientPath, size: int) -> bool:
         """Take a report that datagrams of ``size`` vanish, and say whether to start over."""
@@ -164,5 +172,6 @@ class PathController:
         sender.rate_control.ceiling = self._ceiling or unasked
         if not paths:
             sender.clear()
+            self.slow_clients.restart()
             self._before = sender.bytes, sender.repair_bytes, self._direct_bytes
             self._warned = False

@@ -22,23 +22,25 @@ def batch_size(rate: float) -> int:
 
 
 class RateController:
-    """Sets the rate of the broadcast, between ``floor`` and ``ceiling``.
+    """Sets the rate of the broadcast, between ``least`` and ``ceiling``.
 
-    Rates are in bytes a second on the wire. The ceiling may be infinite.
+    Rates are in bytes a second on the wire. The ceiling may be infinite. ``floor`` is the
+    operator's lowest rate, which ``slow_clients`` keeps to where it can.
     """
 
     def __init__(self, ceiling: float = math.inf, floor: float = 0.0) -> None:
         self.ceiling, self.floor = ceiling, floor
+        self.least = 0.0
         self.restart()
 
     def restart(self) -> None:
-        self._rate = max(_START, self.floor)
+        self._rate = _START
         self._calm = math.inf  # seconds of sending since the last cut
         self._slowest = ""
 
     @property
     def rate(self) -> float:
-        return min(self._rate, self.ceiling)
+        return min(max(self._rate, self.least), self.ceiling)
 
     @property
     def expected(self) -> float:
@@ -56,7 +58,7 @@ class RateController:
     def cut(self, reported: float, client: str) -> None:
         """Slow down to just below the rate that a client has reported."""
         if _MARGIN * reported < self.rate:
-            self._rate, self._calm = max(_MARGIN * reported, self.floor, _LOWEST), 0.0
+            self._rate, self._calm = max(_MARGIN * reported, _LOWEST), 0.0
             self._slowest = client
 
     def release(self, client: str) -> None:
