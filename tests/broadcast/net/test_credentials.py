@@ -152,7 +152,9 @@ def test_a_connection_that_breaks_at_any_point_is_made_again(run, keys, code):
 
 
 def test_a_client_that_sleeps_until_the_server_drops_it_comes_back(run, keys):
-    server = run.serve("--credentials", keys, "--code", "erasure", "--wait-for", 2)
+    impatient = "from bidcast.broadcast.net import liveness; liveness.BUSY_FACTOR = 0.3"
+    options = "--credentials", keys, "--code", "erasure", "--wait-for", 2
+    server = run.serve(*options, prelude=impatient)
     sleeper = run.fetch(server, "ada", "--credentials", keys / "clients/ada.json", "--patience", 5)
     server.says("'ada' joined")
     sleeper.send_signal(signal.SIGSTOP)

@@ -1,7 +1,10 @@
-"""IPv6, and interfaces and addresses that change, between network namespaces made here."""
+"""IPv6, slow links, and interfaces that change, between network namespaces made here."""
 
 import json
+import shutil
+import signal
 import sys
+import time
 from contextlib import ExitStack
 from ipaddress import ip_address
 
@@ -20,11 +23,11 @@ class Site:
         self.hosts = {id: lan.host(id) for id in ids}
         self._credentials = issue(run.root / "keys", list(ids))
 
-    def serve(self, *options, interface="lan", code="erasure"):
+    def serve(self, *options, interface="lan", code="erasure", prelude=None):
         access = "--interface", interface, "--credentials", self.run.root / "keys"
         waiting = "--wait-for", len(self.hosts), "--deadline", 60
         self.server = self.run.serve(
-            *access, *waiting, "--code", code, *options, inside=self.home.inside
+            *access, *waiting, "--code", code, *options, inside=self.home.inside, prelude=prelude
         )
         return self.server
 
@@ -166,3 +169,41 @@ def test_a_server_that_was_given_an_address_waits_for_that_one(site):
     lan.home.change_address(given)
     lan.fetch("a").ends()
     lan.assert_all_came_by_multicast()
+
+
+def test_a_busy_peer_is_waited_for_and_a_machine_that_has_gone_is_not(site):
+    lan = site("ipv4")
+    brief = "from bidcast.broadcast.server import connection; connection._SILENCE = 2"
+    server = lan.serve(prelude=brief)
+    follower = lan.fetch("a", "--follow", "--patience", 4)  # so a silence of 2 s is the limit
+    follower.says("is complete")
+    for busy in server, follower:
+        busy.send_signal(signal.SIGSTOP)
+        time.sleep(4)
+        busy.send_signal(signal.SIGCONT)
+    assert "trying again" not in follower.log
+    assert "is lost" not in server.log
+    lan.hosts["a"].plug(False)
+    follower.says("the connection broke")
+    server.says("'a' is lost")
+
+
+def test_a_slow_link_costs_a_copy_only_for_the_sake_of_a_faster_client(run, site):
+    write_tree(run.served, random_files(2, 1_200_000))
+    lan = site("ipv4", "ab")
+    for host in lan.hosts.values():
+        host.limit(8)
+    server = lan.serve("--min-rate", 20)
+    for client in [lan.fetch(id) for id in lan.hosts]:
+        client.ends()
+    lan.assert_all_came_by_multicast()
+
+    server.stop()
+    lan.hosts["a"].limit(1)
+    shutil.rmtree(run.state)
+    write_tree(run.served, random_files(2, 1_200_000, seed=1))
+    server = lan.serve("--min-rate", 20)  # which waits for both again
+    for id in lan.hosts:
+        lan.fetch(id)
+    server.says("and holds 'b' up; it goes on alone over TCP")
+    assert "'b' takes only" not in server.log

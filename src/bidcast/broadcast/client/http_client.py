@@ -1,13 +1,15 @@
 """The client's HTTP side: finding the server, and telling passing failures from lasting ones."""
 
 import asyncio
+import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import aiohttp
 
 from bidcast.broadcast.errors import Interrupted, ProtocolError, SentAway, TransferError, cause
-from bidcast.broadcast.net import udp
+from bidcast.broadcast.net import liveness, udp
 from bidcast.broadcast.net.addresses import Address
 from bidcast.broadcast.net.credentials import ClientCredentials
 from bidcast.broadcast.wire import messages as m
@@ -23,8 +25,8 @@ _REJOIN_SECONDS = 0.2  # sooner than a client that hears nothing gives the broad
 class ControlSocket:
     """An open WebSocket to the server, and the adapter for the protocol that it speaks."""
 
-    def __init__(self, socket: aiohttp.ClientWebSocketResponse, adapter: Adapter) -> None:
-        self._socket, self.adapter = socket, adapter
+    def __init__(self, control: aiohttp.ClientWebSocketResponse, adapter: Adapter) -> None:
+        self._socket, self.adapter = control, adapter
 
     async def receive(self) -> bytes:
         """The next frame, or ``Interrupted``."""
@@ -34,8 +36,10 @@ class ControlSocket:
                 return bytes(frame.data)
             if frame.type is aiohttp.WSMsgType.TEXT:
                 raise ProtocolError("frames must be binary")
+            if frame.type is aiohttp.WSMsgType.CLOSE:
+                raise Interrupted("the connection was closed")
         silent = isinstance(self._socket.exception(), TimeoutError)
-        raise Interrupted("it stopped answering" if silent else "the connection was closed")
+        raise Interrupted("it stopped answering" if silent else "the connection broke")
 
     async def send(self, frame: bytes) -> None:
         with suppress(*_BROKEN):  # the reader finds out why
@@ -63,7 +67,7 @@ class ControlSocket:
 class HttpClient:
     """Connects to one server, and raises ``Interrupted`` for the failures that may pass.
 
-    ``silence`` is how many seconds the server may say nothing before it counts as lost.
+    ``silence`` is how many seconds the server's machine may say nothing before it counts as lost.
     """
 
     def __init__(
@@ -74,10 +78,13 @@ class HttpClient:
         self._secure = credentials is not None
         self._url = f"{'https' if credentials else 'http'}://{address}"
         self._silence = silence
+        busy = liveness.BUSY_FACTOR * silence
         self.http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=credentials.tls() if credentials else True),
+            connector=aiohttp.TCPConnector(
+                ssl=credentials.tls() if credentials else True, socket_factory=self._new_socket
+            ),
             headers={"Authorization": f"Bearer {credentials.token}"} if credentials else None,
-            timeout=aiohttp.ClientTimeout(sock_connect=silence, sock_read=silence),
+            timeout=aiohttp.ClientTimeout(sock_connect=busy, sock_read=busy),
             auto_decompress=False,
         )
 
@@ -99,19 +106,27 @@ class HttpClient:
         for protocol in PROTOCOLS:
             with self._translating():
                 try:
-                    socket = await self.http.ws_connect(
-                        self._url + protocol.control_path(),
-                        heartbeat=self._silence * 2 / 3,  # aiohttp waits half as long for the pong
-                        timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
-                        max_msg_size=m.MAX_PAYLOAD + (1 << 20),
-                    )
+                    # What has never answered may be no server at all, rather than a busy one.
+                    async with asyncio.timeout(None if self._met else self._silence):
+                        control = await self.http.ws_connect(
+                            self._url + protocol.control_path(),
+                            heartbeat=liveness.heartbeat(self._silence),
+                            timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
+                            max_msg_size=m.MAX_PAYLOAD + (1 << 20),
+                        )
                 except aiohttp.WSServerHandshakeError as error:
                     if error.status != 404:
                         raise
                 else:
                     self._met = True
-                    return ControlSocket(socket, protocol())
+                    return ControlSocket(control, protocol())
         raise self._refusal(404)
+
+    def _new_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
+        family, kind, protocol, _, _ = address
+        tcp = socket.socket(family, kind, protocol)
+        liveness.watch_machine(tcp, self._silence)
+        return tcp
 
     @contextmanager
     def _translating(self) -> Iterator[None]:
@@ -135,8 +150,7 @@ class HttpClient:
                 raise Interrupted("its answer was cut short") from None
             raise TransferError(f"{self.address} is not a bidcast server") from None
         except aiohttp.ClientConnectorError as error:
-            refused = isinstance(error.os_error, ConnectionRefusedError)
-            raise Interrupted("connection refused" if refused else cause(error.os_error)) from None
+            raise Interrupted(_why_unreachable(error.os_error)) from None
         except TimeoutError:
             raise Interrupted("it does not answer") from None
         except _BROKEN:
@@ -154,3 +168,10 @@ class HttpClient:
             f"{self.address} is not a bidcast server of protocols 1 to {Adapter.number} "
             f"(HTTP status {status})"
         )
+
+
+def _why_unreachable(error: OSError) -> str:
+    if isinstance(error, TimeoutError):
+        return "it does not answer"
+    # asyncio puts the address in place of the system's own words. A resolver's errors are negative.
+    return os.strerror(error.errno).lower() if error.errno and error.errno > 0 else cause(error)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from aiohttp import ClientError, WebSocketError, WSMsgType, web
 
-from bidcast.broadcast.net import udp
+from bidcast.broadcast.net import liveness, udp
 from bidcast.broadcast.net.token_bucket import TokenBucket
 from bidcast.broadcast.server.engine import Engine
 from bidcast.broadcast.wire import messages as m
@@ -17,22 +17,19 @@ from bidcast.broadcast.wire.manifest import MAX_PIECES
 MESSAGE_RATE = 5000  # a second; a faster client is read more slowly
 MAX_FRAME = (64 << 10) + MAX_PIECES // 4  # with the two bitmaps of a hello
 
-_HEARTBEAT, _LONGEST_HEARTBEAT = 8.0, 30.0
+_SILENCE, _LONGEST_SILENCE = 12.0, 45.0
 _HELLO_SECONDS = 30.0
 _CLOSE_SECONDS = 2.0
 _BROKEN = OSError, ClientError  # what a connection that is going away raises
 
 
-def heartbeat(clients: int) -> float:
-    """The seconds of silence before a ping, which must be answered in half as many.
+def allowed_silence(clients: int) -> float:
+    """The seconds after which a client's machine counts as lost. A fleet's probes add up.
 
-    The larger the fleet, the likelier that one of it stalls, and whatever that one has won must
-    then be sent again.
-
-    >>> heartbeat(3), heartbeat(60), heartbeat(1000)
-    (8.0, 20.0, 30.0)
+    >>> allowed_silence(3), allowed_silence(60), allowed_silence(1000)
+    (12.0, 30.0, 45.0)
     """
-    return min(max(_HEARTBEAT, clients / 3), _LONGEST_HEARTBEAT)
+    return min(max(_SILENCE, clients / 2), _LONGEST_SILENCE)
 
 
 class ServerConnection:
@@ -50,12 +47,14 @@ class ServerConnection:
     ) -> None:
         self.socket = web.WebSocketResponse(
             timeout=_CLOSE_SECONDS,
-            heartbeat=heartbeat(max(len(engine.protocol.peers), engine.protocol.config.wait_for)),
+            heartbeat=liveness.heartbeat(_SILENCE),
             autoping=False,  # so that pings count towards the rate
             compress=False,
             max_msg_size=MAX_FRAME,
         )
         tcp = request.get_extra_info("socket")
+        clients = max(len(engine.protocol.peers), engine.protocol.config.wait_for)
+        liveness.watch_machine(tcp, allowed_silence(clients))
         with suppress(OSError, AttributeError):  # keep little ahead of the next control message
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, m.PART_SIZE)
         self.request, self.address, self.mtu = request, request.remote or "", udp.path_mtu(tcp)
