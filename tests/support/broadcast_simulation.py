@@ -130,7 +130,7 @@ class Station:
         self.report_at = math.inf  # from then on it reports its progress each second
         self.tamper = lambda message: message  # on the way to the server; None drops it
         self.hear = lambda datagram: datagram  # likewise for datagrams
-        self.protocol = self.peer = self.finished = None
+        self.protocol = self.peer = self.finished = self.last_bidder = None
         self.received = []  # control messages
         self.restart()
 
@@ -166,7 +166,8 @@ class Station:
         protocol = self.protocol
         rest = protocol.outbox, protocol.receiver, self.inventory, self.agent
         kind = self.lot_bidder if world.config.lots else RoundBidder
-        protocol.set_bidder(kind(BidderContext(self.id, protocol.welcome, *rest)))
+        self.last_bidder = kind(BidderContext(self.id, protocol.welcome, *rest, self.last_bidder))
+        protocol.set_bidder(self.last_bidder)
 
     def freeze(self, seconds):
         """Stop it for a while, in which its messages wait and its datagrams are lost."""

@@ -296,3 +296,14 @@ def test_a_wave_never_costs_more_than_without_patches(fleet, monkeypatch, rule, 
     for client, each in zip(clients, held, strict=True):
         if any(lot.base for lot in client.got(m.Lot)):
             assert paid[client.id] <= alone(fleet, releases, *each)
+
+
+def test_a_patch_that_is_resumed_can_still_be_fetched_directly(fleet):
+    net = fleet()
+    station = net.keeper("a", 0)
+    station.loss = 1
+    net.run_until(lambda: station.got(m.LotWon), 60)
+    station.disconnect()
+    station.connect()
+    assert net.outcome()[0] < WHOLE / 4
+    assert len(station.got(m.LotWon)) == len(station.got(m.Direct)) == 1

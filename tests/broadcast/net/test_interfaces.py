@@ -176,7 +176,7 @@ def test_a_busy_peer_is_waited_for_and_a_machine_that_has_gone_is_not(site):
     brief = "from bidcast.broadcast.server import connection; connection._SILENCE = 2"
     server = lan.serve(prelude=brief)
     follower = lan.fetch("a", "--follow", "--patience", 4)  # so a silence of 2 s is the limit
-    follower.says("is complete")
+    wait_until(lambda: [each["state"] for each in lan.status()["clients"]] == ["following"])
     for busy in server, follower:
         busy.send_signal(signal.SIGSTOP)
         time.sleep(4)

@@ -20,22 +20,24 @@ class BidderContext(NamedTuple):
     receiver: Receiver
     inventory: Inventory
     agent: BiddingAgent
+    earlier: "Bidder | None" = None  # of the connection before
 
 
 class Bidder(ABC):
     """The client's side of an auction, for one connection. Constructing it says hello."""
 
-    def __init__(self, context: BidderContext) -> None:
-        self._id, self._welcome, self._outbox, self._receiver, self._inventory, self._agent = (
-            context
-        )
+    def __init__(self, context: BidderContext, resuming: tuple[int, ...] = ()) -> None:
+        self._id, self._welcome, self._outbox = context.id, context.welcome, context.outbox
+        self._receiver, self._inventory = context.receiver, context.inventory
+        self._agent = context.agent
         self.admitted = False
         self.compresses_otherwise = False  # than the server, so that some holdings do not count
         self._jobs: list[BlockingJob] = []
         self._manifest = self._inventory.manifest
         self._needed = bytearray(self._inventory.lacking)  # lacking, and not on its way
         self._receipts: list[int] = []
-        self._outbox.put(m.Hello(self._id, self._inventory.report(), to_bitmap(self._needed)))
+        holds, needs = self._inventory.report(), to_bitmap(self._needed)
+        self._outbox.put(m.Hello(self._id, holds, needs, resuming=resuming))
 
     @property
     def will_speak(self) -> bool:

@@ -84,7 +84,7 @@ class ManifestSender:
             self._latest = min(self._latest, now + _LONGEST_GATHERING)
             self.due = min(now + _GATHER_SECONDS, self._latest)
         else:
-            self._answer({peer: request})
+            self._answer({peer: request}, now)
 
     def leave(self, peer: Peer) -> None:
         self._asked.pop(peer, None)
@@ -100,9 +100,9 @@ class ManifestSender:
             )
         self._waiting, self.due, self._latest = {}, math.inf, math.inf
         for audience in audiences.values():
-            self._answer(audience)
+            self._answer(audience, now)
 
-    def _answer(self, audience: Mapping[Peer, Request]) -> None:
+    def _answer(self, audience: Mapping[Peer, Request], now: float) -> None:
         answer = self._common_answer(audience)
         if len(audience) == 1 or len(answer) > m.MAX_PAYLOAD:
             for peer in audience:
@@ -110,8 +110,8 @@ class ManifestSender:
             return
         encoder = FecEncoder(answer, self._sender.symbol)
         serial = self._sender.add(encoder, encoder.plain, {peer.id for peer in audience})
-        for peer in audience:
-            peer.outbox.put(m.Listing(serial, len(answer), encoder.symbol))
+        for peer in audience:  # behind the first datagrams, or a busy server would seem walled off
+            peer.outbox.put(m.Listing(serial, len(answer), encoder.symbol), now + m.LINGER / 4)
 
     def _common_answer(self, audience: Mapping[Peer, Request]) -> bytes:
         requests, blocks, wanted = audience.values(), self._blocks, 0

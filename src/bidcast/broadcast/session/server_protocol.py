@@ -378,7 +378,7 @@ class ServerProtocol:
             if self.sale:
                 self.sale.auctioneer.leave(peer)
             if peer.admitted and not was_following:
-                self._paths.remove(peer.path)
+                self._paths.remove(peer.path, may_resume=event is Event.DISCONNECT)
             if event in (Event.BYE, Event.FAIL):
                 self._paths.forget(peer.id)
             if was_following and event is Event.DISCONNECT:

@@ -49,6 +49,7 @@ class PathController:
         self._ceiling, self._cautious = ceiling, cautious
         self._given_mtu = mtu and min(mtu, MTU)
         self._paths: dict[str, ClientPath] = {}
+        self._lost: set[str] = set()
         # By client, since a smaller MTU must outlast its connection, and end with its fetch.
         self._probed_mtus: dict[str, int] = {}
         self.slow_clients = SlowClients(sender)
@@ -63,18 +64,23 @@ class PathController:
 
     def add(self, path: ClientPath) -> None:
         self._paths[path.id] = path
+        self._lost.discard(path.id)
         self.sender.begin_probation()
         self._adjust()
 
-    def remove(self, path: ClientPath) -> None:
-        """The client's connection has ended."""
+    def remove(self, path: ClientPath, *, may_resume: bool = False) -> None:
+        """The client's connection has ended. ``may_resume``: keep its repair until ``forget``."""
+        if may_resume:
+            self._lost.add(path.id)
         del self._paths[path.id]
         self.sender.rate_control.release(path.id)
         self._adjust()
 
     def forget(self, client: str) -> None:
         """The client's fetch has ended, so datagrams need no longer fit its path."""
-        if self._probed_mtus.pop(client, None):
+        if client in self._probed_mtus or client in self._lost:
+            self._probed_mtus.pop(client, None)
+            self._lost.discard(client)
             self._adjust()
 
     def set_hearing(self, path: ClientPath, *, hearing: bool) -> None:
@@ -171,7 +177,9 @@ class PathController:
         unasked = math.inf if self._all_have(Capability.FEEDBACK) else cautious
         sender.rate_control.ceiling = self._ceiling or unasked
         if not paths:
-            sender.clear()
+            if not self._lost:
+                sender.clear()
+            sender.rate_control.restart()
             self.slow_clients.restart()
             self._before = sender.bytes, sender.repair_bytes, self._direct_bytes
             self._warned = False

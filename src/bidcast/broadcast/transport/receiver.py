@@ -110,14 +110,20 @@ class Receiver:
         reception = self._open.setdefault(serial, _Reception(decoder, False))
         reception.repair |= repair
 
+    def resume(self, serial: int, decoder: FecDecoder, now: float) -> None:
+        """Go on with a transmission of an earlier connection, whose end may have been missed."""
+        self.listen(serial, decoder)
+        self._open[serial].due = now
+        if (payload := decoder.payload) is not None:
+            self._end(serial, payload)
+        self._collect_early(now)
+
     def announced(self, end: int, now: float) -> None:
         """Every transmission below ``end`` that is of interest is now listened to."""
         self._announced = end
         if self._open and not (self.heard or self.bandwidth.beacons):
             self._deaf_at = min(self._deaf_at, now + _SILENCE)
-        early, self._early, self._early_bytes = self._early, deque(), 0
-        for run in early:
-            self._collect(run, now)
+        self._collect_early(now)
 
     def datagrams(self, run: bytes | memoryview, size: int, now: float, arrival: float) -> None:
         """Take datagrams of ``size`` bytes each, which reached this machine at ``arrival``."""
@@ -224,6 +230,11 @@ class Receiver:
     def _end(self, serial: int, payload: bytes | None) -> None:
         if self._open.pop(serial, None):
             self.ended.append((serial, payload))
+
+    def _collect_early(self, now: float) -> None:
+        early, self._early, self._early_bytes = self._early, deque(), 0
+        for run in early:
+            self._collect(run, now)
 
     def _collect(self, run: Symbols, now: float) -> None:
         """Add symbols to their transmission, or keep them until it is announced."""

@@ -116,6 +116,10 @@ class Sender:
         self.serial += 1
         return self.serial - 1
 
+    def has(self, serial: int) -> bool:
+        """Whether a transmission is yet to be sent, or is kept for repair."""
+        return serial in self._kept or any(each.serial == serial for each in self._fresh)
+
     def keep_at_least(self, size: int) -> None:
         """Keep so many bytes of the latest transmissions for repair, from now on."""
         self._most_kept = max(self._most_kept, size)
@@ -125,7 +129,6 @@ class Sender:
         for held in (self._fresh, self._repairing, self._encoding, self._kept, self.finished):
             held.clear()
         self._kept_bytes = 0
-        self.rate_control.restart()
 
     def begin_probation(self) -> None:
         """Send no group for a while, as there is a new client whose losses are not known."""
@@ -155,7 +158,7 @@ class Sender:
         """
         kept = self._kept.get(need.serial)
         if kept is None:
-            return None if any(t.serial == need.serial for t in self._fresh) else Gone(need.serial)
+            return None if self.has(need.serial) else Gone(need.serial)
         goal = min(need.seen + need.count, kept.allowance)
         if goal <= need.seen or not (kept.audience is None or client in kept.audience):
             return Gone(need.serial)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+from msgspec.structs import replace
+
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.compression import THOROUGH, compress, expand
@@ -64,13 +66,15 @@ def _shorten(hello: m.Hello) -> m.Hello:
     if len(hello.holds) != len(hello.needs):
         return hello
     packed = compress(hello.holds + _xor(hello.holds, hello.needs), THOROUGH)
-    return m.Hello(hello.id, packed, b"", True) if len(packed) < 2 * len(hello.holds) else hello
+    if len(packed) >= 2 * len(hello.holds):
+        return hello
+    return replace(hello, holds=packed, needs=b"", packed=True)
 
 
 def _unpack(hello: m.Hello) -> m.Hello:
     both = expand(hello.holds, MAX_PIECES // 4, "a hello")
     holds, either = both[: len(both) // 2], both[len(both) // 2 :]
-    return m.Hello(hello.id, holds, _xor(holds, either))
+    return replace(hello, holds=holds, needs=_xor(holds, either), packed=False)
 
 
 def _xor(one: bytes, other: bytes) -> bytes:

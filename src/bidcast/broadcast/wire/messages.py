@@ -70,6 +70,7 @@ class Hello(Message, tag=0, frozen=True):
     holds: bytes
     needs: bytes
     packed: bool = False  # on the wire only: ``holds`` has both, compressed
+    resuming: Chunks = ()  # lots that it won on its last connection, and has symbols of
 
 
 class Bid(Message, tag=1, frozen=True):
@@ -272,7 +273,10 @@ class Welcome(Message, tag=16, frozen=True):
 
 
 class Owed(Message, tag=17, frozen=True):
-    """Chunks that the client has paid for and not yet stored. The answer to every hello."""
+    """Chunks that the client has paid for and not yet stored. The answer to every hello.
+
+    Under lots it has instead the numbers of those that the client may resume.
+    """
 
     chunks: tuple[Index, ...]
 

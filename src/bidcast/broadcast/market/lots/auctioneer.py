@@ -39,7 +39,8 @@ from bidcast.model.amounts import format_amount
 
 log = logging.getLogger(__name__)
 
-_DEADLINES = 20  # by default 10 s, about when a frozen client's connection is given up
+_DEADLINES = 20  # by default 10 s, about when a dead client's connection is given up
+_FEW = 2  # silent clients; more are likelier to be busy than frozen
 _EXTENSIONS = 6  # deadlines for which a lot may stay open because bids keep coming
 _LOT_SECONDS = 4.0  # on a slow link lots shrink, so that a crash loses little
 _SMALL_JOB = 32 << 20  # bytes that are compressed thoroughly within a second
@@ -67,10 +68,16 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
     ) -> None:
         super().__init__(manifest, config, sender, clearing, counts)
         self._number = 0
+        self._left_unstored: dict[str, dict[int, Won]] = {}  # by clients that may come back
         self._open: deque[OpenLot] = deque()  # called, and not yet awarded
         self._packing = self._closing = False  # whether a job is out for the next or the first lot
         self._misses = 0  # lots since the last sale that closed without somebody's bid
         self._latency = 0.0  # of the last lot, from composing it to its award
+
+    def leave(self, peer: Participant) -> None:
+        if (bidder := self.bidders.get(peer.id)) and bidder.won:
+            self._left_unstored[peer.id] = bidder.won
+        super().leave(peer)
 
     def _join(self, peer: Participant, hello: m.Hello) -> None:
         chunks = self.manifest.chunks
@@ -79,8 +86,16 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
         )
         bidder = self.bidders[peer.id] = LotBidderState(peer, self.manifest.sizes, holds, needs)
         self._credit(bidder, list(self._owed.get(peer.id, ())))
-        peer.outbox.put(m.Owed(()))
+        self._resume(bidder, hello.resuming)
+        peer.outbox.put(m.Owed(tuple(bidder.won)))
         self._misses = 0  # or a newcomer would wait out deadlines that grew for others
+
+    def _resume(self, bidder: LotBidderState, numbers: Sequence[int]) -> None:
+        """Let a client go on with lots of which it has symbols, so that they are not sent anew."""
+        for number, won in self._left_unstored.pop(bidder.id, {}).items():
+            if number in numbers and all(map(self._sender.has, won.serials)):
+                bidder.won[number] = won
+                bidder.buy(bidder.among(won.pieces, OWED))
 
     def _credit(self, bidder: LotBidderState, paid: Sequence[int]) -> None:
         """Honour pieces that the client paid for on an earlier connection."""
@@ -242,9 +257,13 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
         if silent and not any(bidder.is_waiting for bidder in answering):
             self._since = None  # nobody is kept waiting
             return
-        if lot.take_news() and now < lot.begun + (_EXTENSIONS - 1) * self._deadline:
-            self._since = None  # a fleet that is busy is not a client that is frozen
-        if self._waited_for(silent, self._deadline, now):
+        # A fleet that is busy is not a client that is frozen.
+        longest = self._longest_deadline
+        if lot.take_news():
+            lot.first_bid_at = min(lot.first_bid_at, now)
+            if now < lot.first_bid_at + (_EXTENSIONS - 1) * longest:
+                self._since = None
+        if self._waited_for(silent, longest if len(silent) > _FEW else self._deadline, now):
             self._misses += bool(silent)
             self._closing = True
             entries = lot.entries(self._is_present, sealed=self._config.mechanism.sealed)
@@ -253,7 +272,7 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
 
     @property
     def _deadline(self) -> float:
-        """How long a lot waits for a bid.
+        """How long a lot waits for the bids of a few.
 
         Whoever misses a lot needs it sent again, so waiting is cheaper until it takes longer than
         that would at the lowest rate. It grows while nothing is sold, or a client that is always
@@ -263,9 +282,14 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
         usual = min(_DEADLINES * deadline, max(deadline, LOT_SIZE / max(floor, 1)))
         return usual * 2.0 ** min(self._misses, 16)
 
+    @property
+    def _longest_deadline(self) -> float:
+        return _DEADLINES * self._config.deadline * 2.0 ** min(self._misses, 16)
+
     def _award(self, entries: Sequence[LotEntry], sale: Sale, now: float) -> None:
         """Announce a lot whose charges are safely in the ledger, and queue its symbols."""
         lot, audience = self._open.popleft(), set()
+        serials = range(self._sender.serial, self._sender.serial + len(sale.streams))
         paid, bidders = lot.packed.lot.paid, {bidder.id: bidder for bidder in lot.invited}
         for entry in entries:
             bidder, price = bidders[entry.client], sale.prices.get(entry.client)
@@ -283,10 +307,12 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
                 audience.add(bidder.id)
                 coming = np.isin(lot.pieces, entry.pieces) | (bidder.states[lot.pieces] == OWED)
                 needed = np.unique(lot.homes[coming]).tolist()
-                bidder.won[lot.number] = Won(lot.packed.parcels, needed, lot.pieces[coming])
+                bidder.won[lot.number] = Won(
+                    lot.packed.parcels, needed, lot.pieces[coming], serials
+                )
                 unwanted = bidder.among(lot.pieces[~np.isin(lot.homes, entry.held)], ABSENT)
                 bidder.buy(np.concatenate((lot.pieces[coming], unwanted)))
-                won = m.LotWon(self._sender.serial, price, sale.key, lot.number)
+                won = m.LotWon(serials.start, price, sale.key, lot.number)
                 bidder.outbox.put(won, now + m.LINGER / 4)
             elif successor := self.bidders.get(bidder.id):
                 self._credit(successor, entry.pieces)

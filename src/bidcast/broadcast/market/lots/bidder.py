@@ -45,6 +45,7 @@ class _Incoming(NamedTuple):
     unclaimed: Sequence[int]  # parcels
     serials: range
     payloads: list[bytes]  # empty for a stripe that has not come, or is not needed
+    decoders: dict[int, FecDecoder]  # of the stripes that are awaited, by their serials
 
 
 class _Failure(Enum):
@@ -58,7 +59,9 @@ class LotBidder(Bidder):
     """Bids for each lot, and stores the pieces of those that it wins."""
 
     def __init__(self, context: BidderContext) -> None:
-        super().__init__(context)
+        earlier = context.earlier
+        self._resumable = earlier.unfinished(context) if isinstance(earlier, LotBidder) else {}
+        super().__init__(context, resuming=tuple(self._resumable))
         self._notices: dict[int, m.LotNotice] = {}  # by serial
         self._calls: deque[_Announced] = deque()
         self._pending: dict[int, tuple[_Announced, _Claims]] = {}  # by the number of the lot
@@ -70,11 +73,19 @@ class LotBidder(Bidder):
         if self._bases:
             self._outbox.put(m.Bases(pack_bases(self._bases.held)))
 
+    def unfinished(self, successor: BidderContext) -> dict[int, _Incoming]:
+        """The lots that were on their way, if the next connection is to the same run and files."""
+        if successor.welcome.tag != self._welcome.tag or successor.inventory is not self._inventory:
+            return {}
+        return self._resumable | {each.won.lot.number: each for each in self._incoming.values()}
+
     def receive(self, message: m.FromServer, now: float) -> None:
         room = len(self._calls) + len(self._notices) < m.MAX_OPEN_LOTS
         match message:
             case m.Owed():
-                self.admitted = True
+                for number in self._resumable.keys() & message.chunks:
+                    self._resume(self._resumable[number], now)
+                self.admitted, self._resumable = True, {}
             case m.Lot() if room:
                 self._take_call(message)
             case m.LotNotice() if room:
@@ -107,6 +118,7 @@ class LotBidder(Bidder):
             else:
                 self._outbox.put(m.AskLot(notice.lot))
         elif incoming := self._incoming.pop(serial, None):
+            del incoming.decoders[serial]
             if payload is None:
                 for other in incoming.serials:
                     self._incoming.pop(other, None)
@@ -197,16 +209,26 @@ class LotBidder(Bidder):
             raise ProtocolError("a lot or a transmission was awarded twice")
         if not won.lot.paid:
             self._agent.served(award.price)
-        self._coming[won.lot.number] = won
-        for parcel in won.parcels:
-            for piece in parcel.pieces:
-                self._needed[piece] = 0
+        self._expect(won)
         if self._receiver.deaf:
             self._fetch(won)
         else:
             unclaimed = [n for n in range(len(won.parcels)) if n not in claims.blobs]
-            self._listen(_Incoming(won, stripes, unclaimed, serials, [b""] * len(serials)), claims)
+            payloads = [b""] * len(serials)
+            self._listen(_Incoming(won, stripes, unclaimed, serials, payloads, decoders={}), claims)
         self._receiver.announced(serials.stop, now)
+
+    def _resume(self, incoming: _Incoming, now: float) -> None:
+        self._expect(incoming.won)
+        for serial, decoder in incoming.decoders.items():
+            self._incoming[serial] = incoming
+            self._receiver.resume(serial, decoder, now)
+
+    def _expect(self, won: _Announced) -> None:
+        self._coming[won.lot.number] = won
+        for parcel in won.parcels:
+            for piece in parcel.pieces:
+                self._needed[piece] = 0
 
     def _listen(self, incoming: _Incoming, claims: _Claims) -> None:
         """Collect each stripe of which it lacks anything, with what it holds filled in."""
@@ -222,12 +244,13 @@ class LotBidder(Bidder):
                 if stripe in decoders:
                     decoders[stripe].hold(stripes.places(parcels[number], stripe).start, symbols)
         for stripe, decoder in decoders.items():
-            self._incoming[incoming.serials[stripe]] = incoming
-            self._receiver.listen(incoming.serials[stripe], decoder)
+            serial = incoming.serials[stripe]
+            self._incoming[serial], incoming.decoders[serial] = incoming, decoder
+            self._receiver.listen(serial, decoder)
         self._store_if_whole(incoming)
 
     def _store_if_whole(self, incoming: _Incoming) -> None:
-        won, stripes, unclaimed, serials, payloads = incoming
+        won, stripes, unclaimed, serials, payloads, _ = incoming
         if not self._incoming.keys() & serials:
             self._store_lot(
                 won, unclaimed, lambda n: stripes.gather(won.parcels[n], payloads), direct=False

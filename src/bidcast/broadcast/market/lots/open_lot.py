@@ -1,5 +1,6 @@
 """What the server knows while it sells lots: each client's pieces, and each open lot's bids."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Won(NamedTuple):
     parcels: Sequence[Parcel]
     needed: Sequence[int]
     pieces: Integers
+    serials: range  # of its transmissions
 
 
 class LotBidderState(BidderState):
@@ -89,6 +91,7 @@ class OpenLot:
         self._packed_sizes = np.array([parcel.packed for parcel in packed.parcels])
         self._bids: dict[LotBidderState, tuple[m.LotBid, Flags]] = {}
         self._news = False
+        self.first_bid_at = math.inf  # when the auctioneer saw it
 
     def invite(self, bidder: LotBidderState) -> None:
         """Offer it to a client, if that needs any of it."""

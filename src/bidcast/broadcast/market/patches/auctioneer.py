@@ -67,18 +67,22 @@ class PatchAuctioneer(LotAuctioneer):
         self._maker = maker
         self._customers: dict[LotBidderState, _Customer] = {}
         self._wave: dict[LotBidderState, Demand] = {}  # for which patches are being made
+        self._left_coming: dict[str, dict[int, Patch]] = {}  # to clients that may resume them
         self._newcomers = False
         self._on_sale: Patch | None = None
 
     def leave(self, peer: Participant) -> None:
         if bidder := self.bidders.get(peer.id):
-            del self._customers[bidder]
+            coming = self._customers.pop(bidder).coming
+            if unstored := {n: patch for n, patch in coming.items() if n in bidder.won}:
+                self._left_coming[peer.id] = unstored
         super().leave(peer)
 
     def _join(self, peer: Participant, hello: m.Hello) -> None:
         super()._join(peer, hello)
         no_bases = np.zeros(len(self._maker.catalogue.sizes), np.bool_)
-        self._customers[self.bidders[peer.id]] = _Customer(no_bases)
+        coming = self._left_coming.pop(peer.id, {})
+        self._customers[self.bidders[peer.id]] = _Customer(no_bases, coming=coming)
         self._newcomers = True
 
     def _receive(self, bidder: LotBidderState, message: m.FromClient) -> bool:
