@@ -166,6 +166,9 @@ class HttpClient:
             self._manifest, _ = (await self._request(self._get_manifest)).encoding(protocol)
         return await self._request(self._open_socket)
 
+    def reread_credentials(self):
+        return False
+
     async def manifest(self):
         return self._manifest
 

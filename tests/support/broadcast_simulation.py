@@ -296,6 +296,10 @@ class World:
 
         clear, clearing.clear = clearing.clear, record
 
+    def skip_slow_start(self):
+        """Send at the ceiling from the start, whatever the clients report."""
+        self.sender.rate_control.least = self.rate
+
     def admit(self, id, mtu=MTU, protocol=Adapter, **enter):
         peer = self.server.connect(Channel(mtu), Adapter(), self.now)
         message = m.Enter(id, b"", again=True, capabilities=protocol.capabilities, **enter)

@@ -103,7 +103,8 @@ def test_low_bidders_find_the_one_exchange_that_they_can_afford(world):
 
 
 def test_clients_that_lack_the_same_chunks_get_each_once_even_if_one_joins_late(world):
-    net = world(60, 20_000, floor=12.5e6)
+    net = world(60, 20_000)
+    net.skip_slow_start()
     net.client("a")
     net.client("b")
     net.run(0.04)

@@ -9,6 +9,7 @@ import struct
 import threading
 from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import aiohttp
 import pytest
@@ -19,7 +20,7 @@ from support.broadcast_processes import random_files, read_tree, wait_until, wri
 from bidcast.broadcast import TransferError, fetch
 from bidcast.broadcast.client.status_client import StatusClient
 from bidcast.broadcast.net import udp
-from bidcast.broadcast.net.credentials import issue, read_client_credentials
+from bidcast.broadcast.net.credentials import CredentialsFile, issue, read_client_credentials
 from bidcast.broadcast.wire import messages as m
 
 
@@ -198,3 +199,33 @@ def test_a_file_without_end_is_refused(run, keys, endless, command):
     log = run.bidcast(*command.split(), cwd=run.root, prelude=bounded).ends(2).log
     assert len(log.splitlines()) == 1
     assert "keys" in log
+
+
+def test_a_follower_takes_new_credentials_without_a_restart(run, keys):
+    never = "from bidcast.broadcast.client import standing; standing._FIRST_RETRY = 1e6"
+    options, own = ("--code", "erasure", "--credentials"), run.root / "own.json"
+    own.write_bytes((keys / "clients/ada.json").read_bytes())
+    server = run.serve(*options, keys)
+    follower = run.fetch(server, "ada", "--credentials", own, "--follow", prelude=never)
+    follower.says("is complete")
+    server.stop()
+
+    renewed = issue(run.root / "renewed", ["ada", "bo"])
+    write_tree(run.served, {"new": b"1"})
+    run.serve(*options, run.root / "renewed", port=server.port)
+    follower.says("does not show the certificate")
+    own.write_bytes(b"{ half written")
+    follower.says("keeping the old credentials")
+    own.write_bytes(renewed["bo"].read_bytes())
+    follower.says("these are for 'bo', which needs a restart")
+    own.write_bytes(renewed["ada"].read_bytes())
+    wait_until((run.root / "ada/new").exists)
+
+
+def test_credentials_from_a_pipe_are_read_only_once(keys):
+    reading, writing = os.pipe()
+    os.write(writing, (keys / "clients/ada.json").read_bytes())
+    os.close(writing)
+    with open(reading):
+        file = CredentialsFile(Path(f"/dev/fd/{reading}"))
+        assert (file.reread(), file.current.id) == (False, "ada")

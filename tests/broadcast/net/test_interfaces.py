@@ -31,10 +31,10 @@ class Site:
         )
         return self.server
 
-    def fetch(self, id, *options, address=None, inside=()):
+    def fetch(self, id, *options, address=None):
         place = "--into", self.run.root / id, "--credentials", self._credentials[id]
         args = "fetch", address or self.server.address, *place, *options
-        return self.run.bidcast(*args, inside=(*self.hosts[id].inside, *inside))
+        return self.run.bidcast(*args, inside=self.hosts[id].inside)
 
     def status(self, address=None):
         args = address or self.server.address, "--credentials", self.run.root / "keys", "--json"
@@ -80,8 +80,8 @@ def test_a_name_with_only_an_ipv6_address_is_found(run, site):
     lan = site("ipv6")
     server = lan.serve()
     (hosts := run.root / "hosts").write_text(f"{lan.home.address} mirror.test\n")
-    own_hosts = "unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts
-    lan.fetch("a", address=f"mirror.test:{server.port}", inside=own_hosts).ends()
+    lan.hosts["a"].resolve_names_by(hosts)
+    lan.fetch("a", address=f"mirror.test:{server.port}").ends()
     lan.assert_all_came_by_multicast()
 
 
@@ -207,3 +207,15 @@ def test_a_slow_link_costs_a_copy_only_for_the_sake_of_a_faster_client(run, site
         lan.fetch(id)
     server.says("and holds 'b' up; it goes on alone over TCP")
     assert "'b' takes only" not in server.log
+
+
+def test_a_client_whose_connection_breaks_in_mid_lot_needs_only_the_rest(run, site):
+    lan = site("ipv4")
+    server, host = lan.serve("--rate", 2), lan.hosts["a"]
+    client = lan.fetch("a")
+    wait_until(lambda: host.counters()[0] > 300_000)
+    host.run("ss", "--kill", "--tcp", "dport", "=", f":{server.port}")
+    if "trying again" not in client.ends().log:
+        pytest.skip("this kernel cannot close a socket from outside")
+    lan.assert_all_came_by_multicast()
+    assert lan.status()["sent"] < 1.3 * 600_000

@@ -120,7 +120,8 @@ def test_stray_datagrams_are_dropped(world):
 
 
 def test_the_rate_holds_and_rounds_keep_the_link_full(world):
-    net = world(150, 50_000, rate=5e6, floor=5e6)
+    net = world(150, 50_000, rate=5e6)
+    net.skip_slow_start()
     stations = net.each_lacks_one_part(5)
     net.finish()
     seconds = max(station.finished for station in stations)

@@ -75,7 +75,8 @@ def fast(world, monkeypatch):
     monkeypatch.setattr(sending, "_PROBATION", 400)
 
     def make(rate=400 * MBIT, loss=0.0):
-        net = world(40, 100_000, sealed=True, rate=rate, floor=rate, mechanism=find("erasure"))
+        net = world(40, 100_000, sealed=True, rate=rate, mechanism=find("erasure"))
+        net.skip_slow_start()
         client, sent = net.client("a"), []
         client.hear = lambda d: sent.append(d) or (net.random.random() >= loss and d)
         return net, sent

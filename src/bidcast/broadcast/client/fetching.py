@@ -30,7 +30,8 @@ from bidcast.broadcast.mirror.plan import Change
 from bidcast.broadcast.mirror.trust import ReleasePolicy, read_public_keys
 from bidcast.broadcast.net import timer, udp
 from bidcast.broadcast.net.addresses import parse_address
-from bidcast.broadcast.net.credentials import ClientCredentials, read_client_credentials
+from bidcast.broadcast.net.credentials import ClientCredentials, CredentialsFile
+from bidcast.broadcast.net.medium import find_medium
 from bidcast.broadcast.options import FetchOptions, takes
 from bidcast.broadcast.wire.manifest import digest
 from bidcast.broadcast.wire.messages import check_id
@@ -69,17 +70,17 @@ def fetch(options: FetchOptions) -> Receipt:
         raise InputError(f"{into}: this folder keeps releases, so a fetch into it needs --keep")
     elif not options.dry_run and (root := release_around(into)):
         raise InputError(f"{into}: this is in a kept release; fetch into {root} with --keep")
-    credential = _credential(options)
-    address = parse_address(options.server, secure=credential is not None)
+    credentials = _credentials(options)
+    address = parse_address(options.server, secure=credentials is not None)
     limit = None if options.timeout is None else measure(options.timeout, "the timeout")
     cache = FetchCache(into, str(address), trust_hashes=not options.checksum)
     placing = _destination_options(options, into, cache)
-    client = _client_options(options, credential, into)
+    client = _client_options(options, credentials.current if credentials else None, into)
     on_release = options.follow if callable(options.follow) else lambda receipt: False
 
     async def run(destination: Destination) -> Receipt:
         silence = min(max((client.patience or PATIENCE) / 2, 2.0), 30.0)
-        http = HttpClient(address, credential, silence)
+        http = HttpClient(address, credentials, silence)
         async with http.http:
             follower = on_release if options.follow else None
             return await Session(client, http, destination, cache, follower).run(limit)
@@ -113,14 +114,15 @@ def _check_combinations(options: FetchOptions) -> None:
         raise InputError("--release needs a name or an id")
 
 
-def _credential(options: FetchOptions) -> ClientCredentials | None:
+def _credentials(options: FetchOptions) -> CredentialsFile | None:
     if options.credentials is None:
         return None
     path = checked_path(options.credentials, "credentials")
-    credential = read_client_credentials(path)
+    file = CredentialsFile(path)
+    credential = file.current
     if not credential.shared and options.id not in (None, credential.id):
         raise InputError(f"{path}: these are for {quote(credential.id)}, not {quote(options.id)}")
-    return credential
+    return file
 
 
 def _destination_options(
@@ -168,11 +170,12 @@ def _client_options(
     options: FetchOptions, credential: ClientCredentials | None, into: Path
 ) -> ClientOptions:
     buffer = whole_number(options.receive_buffer, "the receive buffer", 1, 2**30)
-    interface = None if options.interface is None else udp.interface_address(options.interface)
+    if options.interface is not None:
+        find_medium(options.interface)  # to refuse a wrong name now; each transfer looks it up anew
     return ClientOptions(
         id=_choose_id(options.id, credential, into),
         policy=options.bid if callable(options.bid) else constant(options.bid),
-        listen=ListenOptions(interface, Buffer(buffer, udp.granted_buffer(buffer))),
+        listen=ListenOptions(options.interface, Buffer(buffer, udp.granted_buffer(buffer))),
         dry_run=options.dry_run,
         patience=None if options.patience is None else measure(options.patience, "the patience"),
         progress=options.progress or (lambda stage, done, total: None),

@@ -5,13 +5,14 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import aiohttp
 
 from bidcast.broadcast.errors import Interrupted, ProtocolError, SentAway, TransferError, cause
 from bidcast.broadcast.net import liveness, udp
 from bidcast.broadcast.net.addresses import Address
-from bidcast.broadcast.net.credentials import ClientCredentials
+from bidcast.broadcast.net.credentials import CredentialsFile
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE
@@ -71,27 +72,29 @@ class HttpClient:
     """
 
     def __init__(
-        self, address: Address, credentials: ClientCredentials | None, silence: float
+        self, address: Address, credentials: CredentialsFile | None, silence: float
     ) -> None:
         self.address = address
         self._met = False  # once it has, a garbled answer is a server on its way down
-        self._secure = credentials is not None
+        self._credentials = credentials
         self._url = f"{'https' if credentials else 'http'}://{address}"
         self._silence = silence
         busy = liveness.BUSY_FACTOR * silence
         self.http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(
-                ssl=credentials.tls() if credentials else True, socket_factory=self._new_socket
-            ),
-            headers={"Authorization": f"Bearer {credentials.token}"} if credentials else None,
+            connector=aiohttp.TCPConnector(socket_factory=self._new_socket),
             timeout=aiohttp.ClientTimeout(sock_connect=busy, sock_read=busy),
             auto_decompress=False,
         )
 
+    def reread_credentials(self) -> bool:
+        """Take new credentials for the next connection, and say whether there were any."""
+        return bool(self._credentials and self._credentials.reread())
+
     async def manifest(self) -> bytes:
         """The manifest of a server that does not send it over the control connection."""
         with self._translating():
-            async with self.http.get(self._url + MANIFEST_PATH, allow_redirects=False) as reply:
+            url = self._url + MANIFEST_PATH
+            async with self.http.get(url, allow_redirects=False, **self._access()) as reply:
                 if reply.status != 200:
                     raise self._refusal(reply.status)
                 data = bytearray()
@@ -103,6 +106,7 @@ class HttpClient:
 
     async def connect(self) -> ControlSocket:
         """A connection in the newest protocol that the server speaks."""
+        self.reread_credentials()
         for protocol in PROTOCOLS:
             with self._translating():
                 try:
@@ -113,6 +117,7 @@ class HttpClient:
                             heartbeat=liveness.heartbeat(self._silence),
                             timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
                             max_msg_size=m.MAX_PAYLOAD + (1 << 20),
+                            **self._access(),
                         )
                 except aiohttp.WSServerHandshakeError as error:
                     if error.status != 404:
@@ -121,6 +126,12 @@ class HttpClient:
                     self._met = True
                     return ControlSocket(control, protocol())
         raise self._refusal(404)
+
+    def _access(self) -> dict[str, Any]:
+        """The options of a request that show the token, and check the server's certificate."""
+        if not (file := self._credentials):
+            return {}
+        return {"ssl": file.tls, "headers": {"Authorization": f"Bearer {file.current.token}"}}
 
     def _new_socket(self, address: aiohttp.AddrInfoType) -> socket.socket:
         family, kind, protocol, _, _ = address
@@ -154,7 +165,7 @@ class HttpClient:
         except TimeoutError:
             raise Interrupted("it does not answer") from None
         except _BROKEN:
-            hint = "" if self._secure or self._met else " (does it need --credentials?)"
+            hint = "" if self._credentials or self._met else " (does it need --credentials?)"
             raise Interrupted(f"it closed the connection{hint}") from None
 
     def _refusal(self, status: int) -> Exception:

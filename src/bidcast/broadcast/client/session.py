@@ -139,6 +139,8 @@ class Session:
 
     async def _connect(self) -> Event:
         line, transfer = self._line, self._transfer
+        if line.http.reread_credentials():
+            self._standing.on_new_credentials()
         if self._now() < self._standing.connect_at:
             self._disk.start_if_free(self._tend)
             await asyncio.sleep(_LOOK_SECONDS)

@@ -53,5 +53,9 @@ class Standing:
         else:
             self._has_lapsed = lambda: self._now() >= retry_at
 
+    def on_new_credentials(self) -> None:
+        """The old ones may be why the server refused it."""
+        self.connect_at = 0.0
+
     def forget(self) -> None:
         self.manifest = b""

@@ -16,7 +16,7 @@ from bidcast.broadcast.errors import Interrupted, ProtocolError, TransferError
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.install.destination import Destination
 from bidcast.broadcast.market.agent import BiddingAgent
-from bidcast.broadcast.market.bidder import BidderContext
+from bidcast.broadcast.market.bidder import Bidder, BidderContext
 from bidcast.broadcast.market.lots.bidder import LotBidder
 from bidcast.broadcast.market.policies import Policy
 from bidcast.broadcast.market.xor.bidder import RoundBidder
@@ -62,6 +62,7 @@ class Transfer:
         self.manifest = b""  # the digest of the mirror's
         self.is_staged = False  # whether the mirror is
         self._mirror: Mirror | None = None
+        self._bidder: Bidder | None = None  # the latest, which may have a part of a lot
         self._baseline = Baseline()
         self._received = self._sent = 0  # under earlier manifests, and on earlier connections
         self._changes: Sequence[Change] = ()  # that a dry run found
@@ -132,8 +133,10 @@ class Transfer:
             receiver=protocol.receiver,
             inventory=mirror.inventory,
             agent=self.agent,
+            earlier=self._bidder,
         )
-        protocol.set_bidder(bidder := kind(context))
+        self._bidder = bidder = kind(context)
+        protocol.set_bidder(bidder)
         self.reporter.follow(context.inventory, self._received)
         connection.wake()
 
@@ -166,6 +169,7 @@ class Transfer:
     async def drop_mirror(self) -> None:
         """Disk work: let go of the mirror. Two of a large tree would double the memory."""
         old, self._mirror, self.is_staged = self._mirror, None, False
+        self._bidder = None
         if old:
             self._received += await self._disk.in_thread(partial(old.hand_over, self._baseline))
 

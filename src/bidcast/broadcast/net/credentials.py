@@ -4,6 +4,7 @@ A client trusts that one certificate and no other, so no authority or host name 
 """
 
 import hashlib
+import logging
 import os
 import secrets
 import ssl
@@ -21,6 +22,8 @@ from bidcast.broadcast.errors import cause
 from bidcast.broadcast.wire.messages import check_id
 from bidcast.model.errors import InputError, quote
 from bidcast.runtime.files import read_small_file, replace_file
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -59,6 +62,32 @@ class ClientCredentials(msgspec.Struct, omit_defaults=True):
         context.verify_flags |= _NO_CHECK_TIME
         context.load_verify_locations(cadata=self.certificate)
         return context
+
+
+class CredentialsFile:
+    """A client's file, which may be replaced while it runs. Constructing it reads it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._version = path, _version_of(path)
+        self.current = read_client_credentials(path)
+        self.tls = self.current.tls()
+
+    def reread(self) -> bool:
+        """Take what the file has now, and say whether that is new. A bad one is passed over."""
+        if (version := _version_of(self._path)) in (None, self._version):
+            return False
+        self._version, old = version, self.current
+        try:
+            new = read_client_credentials(self._path)
+            if (new.id, new.shared) != (old.id, old.shared):  # and so another account
+                raise InputError(
+                    f"{self._path}: these are for {quote(new.id)}, which needs a restart"
+                )
+        except InputError as error:
+            log.warning("keeping the old credentials: %s", error)
+            return False
+        self.current, self.tls = new, new.tls()
+        return new != old
 
 
 class ServerCredentials(NamedTuple):
@@ -188,6 +217,14 @@ def _self_signed() -> tuple[bytes, bytes]:
         pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     return private, certificate.public_bytes(pem)
+
+
+def _version_of(path: Path) -> tuple[int, ...] | None:
+    """What changes with a file's contents. A pipe has none, as it can be read only once."""
+    with suppress(OSError):
+        if stat.S_ISREG((found := path.stat()).st_mode):
+            return found.st_ino, found.st_size, found.st_ctime_ns
+    return None
 
 
 def _digest(token: str) -> str:

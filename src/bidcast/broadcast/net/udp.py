@@ -40,12 +40,6 @@ _MEMINFO = struct.Struct("9I")
 _TCP_HEADER = 20 + 12  # with its timestamps
 
 
-def interface_address(interface: str) -> str:
-    """Check a client's choice of an interface. It is looked up anew for each transfer."""
-    find_medium(interface)
-    return interface
-
-
 def path_mtu(connection: Any) -> int:
     """What a TCP connection has learnt of both ends' interfaces and the routers between."""
     mtu = MTU

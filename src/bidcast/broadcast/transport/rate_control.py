@@ -34,7 +34,7 @@ class RateController:
         self.restart()
 
     def restart(self) -> None:
-        self._rate = max(_START, self.floor)
+        self._rate = _START
         self._calm = math.inf  # seconds of sending since the last cut
         self._slowest = ""
 

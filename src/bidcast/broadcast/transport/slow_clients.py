@@ -57,8 +57,10 @@ class SlowClients:
             self._begin_trial(max(_GAIN * rate, min(floor, _LEAST_RATE)), others)
             self.due = now + _STEP_SECONDS
         if (trial := self._trial) and rate < trial.rate:
-            # Earlier reports may tell of the time before the trial.
-            if rate < floor and self._sender.datagrams >= trial.halfway:
+            # An early report may tell of a moment's trouble before the trial. But a client that is
+            # far too slow gets too few datagrams to report again in time.
+            is_conclusive = self._sender.datagrams >= trial.halfway or rate < trial.rate / 4
+            if rate < floor and is_conclusive:
                 trial.failing[client] = rate
             trial.passing.discard(client)
             if not trial.passing:
