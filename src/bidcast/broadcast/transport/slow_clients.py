@@ -25,6 +25,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 60.0  # seconds after a trial that nobody pa
 class _Trial:
     """``halfway`` and ``end`` count the sender's datagrams."""
 
+    suspect: str  # whose report began it
     rate: float
     halfway: int
     end: int
@@ -54,7 +55,7 @@ class SlowClients:
         floor = self._control.floor
         may_begin = not self._trial and rate < floor and now >= self._next_trial_at
         if may_begin and (others := set(receiving) - {client}):
-            self._begin_trial(max(_GAIN * rate, min(floor, _LEAST_RATE)), others)
+            self._begin_trial(client, max(_GAIN * rate, min(floor, _LEAST_RATE)), others)
             self.due = now + _STEP_SECONDS
         if (trial := self._trial) and rate < trial.rate:
             # An early report may tell of a moment's trouble before the trial. But a client that is
@@ -80,6 +81,7 @@ class SlowClients:
         if not (trial and client in trial.passing and self._sender.datagrams >= trial.end):
             return {}
         self.restart()
+        self._control.release(trial.suspect)  # it either leaves, or was slow only for a moment
         return trial.failing
 
     def tick(self, now: float) -> set[str]:
@@ -96,10 +98,10 @@ class SlowClients:
         self._give_up(now)
         return set()
 
-    def _begin_trial(self, rate: float, others: set[str]) -> None:
+    def _begin_trial(self, suspect: str, rate: float, others: set[str]) -> None:
         rate, start = min(rate, self._control.ceiling), self._sender.datagrams
         length = max(_DATAGRAMS, int(_SECONDS * rate / MTU))
-        self._trial = _Trial(rate, start + length // 2, start + length, others)
+        self._trial = _Trial(suspect, rate, start + length // 2, start + length, others)
         self._control.least = rate
 
     def _give_up(self, now: float) -> None:
