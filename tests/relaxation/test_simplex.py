@@ -15,8 +15,9 @@ def columns_of(matrix):
     return LpColumns(entries, matrix[row, column].astype(float))
 
 
+@pytest.mark.parametrize("parametric", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_every_change_from_home_reaches_the_optimum(seed):
+def test_every_change_from_home_reaches_the_optimum(seed, parametric):
     rng = np.random.default_rng(seed)
     rows = int(rng.integers(2, 30))
     groups = (rng.random((rows, 3 * rows)) < 0.2) * rng.integers(1, 3, (rows, 3 * rows))
@@ -44,6 +45,10 @@ def test_every_change_from_home_reaches_the_optimum(seed):
         simplex.change_need(row, -1.0)
         simplex.reoptimise(simplex.amounts)
         simplex.change_cost(rows + row, 2.0)
-        simplex.reoptimise(simplex.reduced)
+        simplex.reoptimise(simplex.reduced, parametric=parametric)
         check(price + 2 * (np.arange(len(price)) == row), need - (np.arange(rows) == row))
+        simplex.restore_basis()
+        simplex.change_cost(rows + row, 2.0)
+        simplex.reoptimise(simplex.reduced, parametric=parametric)
+        check(price + 2 * (np.arange(len(price)) == row), need)
         simplex.restore_basis()

@@ -57,12 +57,12 @@ class SubsetRelaxation(ExactRelaxation):
         alone = (self._rows + row for row in subset)
         raises = {at: self._cost - self._variables[at].cost for at in alone}
         change = Difference(dict.fromkeys(dropped, -1), {at: n for at, n in raises.items() if n})
+        for at, more in change.cost.items():
+            simplex.change_cost(at, float(more))
+        simplex.reoptimise(simplex.reduced, parametric=True)
         for row in dropped:
             simplex.change_need(row, -1.0)
         simplex.reoptimise(simplex.amounts)
-        for at, more in change.cost.items():
-            simplex.change_cost(at, float(more))
-        simplex.reoptimise(simplex.reduced)
 
         value = None
         if resolution and len(simplex.moved_duals()) >= _FAR_REACHING:
@@ -117,7 +117,7 @@ class SubsetRelaxation(ExactRelaxation):
                 return duals
             self._variables += improving.listed(range(len(improving.cost)))
             simplex.add_columns(*improving)
-            if not simplex.reoptimise(simplex.reduced):
+            if not simplex.reoptimise(simplex.reduced, parametric=True):
                 return None
 
     def _cost_of_cover(self, alone: Longs) -> Fraction:

@@ -7,7 +7,7 @@ import numpy as np
 from bidcast.compiler import bare, inner, kernel
 from bidcast.model.arrays import Floats, Indices, Longs
 from bidcast.relaxation.simplex.factors import NOISE, FactorGraph, propagate
-from bidcast.relaxation.simplex.sparse import MatrixLines, Sparse, add, append, clear
+from bidcast.relaxation.simplex.sparse import ALMOST_ZERO, MatrixLines, Sparse, add, append, clear
 
 # Places in ``Updates.tally``. The last is never reset.
 PIVOTS, EFFORT, ALL_PIVOTS = range(3)
@@ -136,24 +136,46 @@ def _solve_backward(basis: Basis) -> None:
     """From costs in ``over_variables``, which is cleared, to duals in ``over_rows``."""
     updates, costs = basis.updates, basis.over_variables
     for update in range(updates.tally[PIVOTS] - 1, -1, -1):
-        value, left = 0.0, updates.left[update]
-        for at in range(updates.start[update], updates.start[update + 1]):
-            value += updates.values[at] * costs.values[updates.items[at]]
+        value, left = _times_update(updates, update, costs.values), updates.left[update]
         if abs(value) > NOISE or costs.values[left]:
             add(costs, left, value - costs.values[left])
     propagate(basis.backward, costs, basis.over_rows)
 
 
 @inner
+def _times_update(updates: Updates, update: int, dense: Floats) -> float:
+    """The product with an eta vector, in four sums so that no addition waits for the last."""
+    at, end = updates.start[update], updates.start[update + 1]
+    values, items = updates.values, updates.items
+    first = second = third = fourth = 0.0
+    while at + 4 <= end:
+        first += values[at] * dense[items[at]]
+        second += values[at + 1] * dense[items[at + 1]]
+        third += values[at + 2] * dense[items[at + 2]]
+        fourth += values[at + 3] * dense[items[at + 3]]
+        at += 4
+    for rest in range(at, end):
+        first += values[rest] * dense[items[rest]]
+    return first + second + third + fourth
+
+
+@inner
 def _times_other_columns(basis: Basis, target: Sparse) -> None:
     """Multiply ``over_rows``, which is cleared, with each column that is not basic."""
-    rows = basis.matrix.rows
+    rows, size = basis.matrix.rows, target.size[0]
     for entry in range(basis.over_rows.size[0]):
         row = basis.over_rows.places[entry]
         value = basis.over_rows.values[row]
+        if abs(value) <= NOISE:
+            continue
         for at in range(rows.begin[row], rows.end[row]):
-            if not basis.basic[rows.items[at]]:
-                add(target, rows.items[at], value * rows.values[at])
+            # This is ``add`` for a column that is not basic, without tests that are mispredicted.
+            variable = rows.items[at]
+            counts, before = 1 - basis.basic[variable], target.values[variable]
+            target.places[size] = variable
+            size += counts & int(before == 0)
+            target.values[variable] = (before + value * rows.values[at] + ALMOST_ZERO) * counts
+    target.size[0] = size
     clear(basis.over_rows)
 
 

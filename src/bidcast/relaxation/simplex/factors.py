@@ -82,7 +82,8 @@ def factorise(
     start = starts(lengths)
     at = np.repeat(arcs.begin[order] - start[:-1], lengths) + np.arange(start[-1])
     tail, head = np.repeat(np.arange(2 * size), lengths), node[arcs.items[at]]
-    weight, back = arcs.values[at], np.argsort(-head, kind="stable")
+    weight = arcs.values[at]
+    back = np.sort((last - head) << 32 | np.arange(len(head))) & (1 << 32) - 1  # by falling head
     entry = np.full(variables, -1)
     entry[basic] = last - node[size:]
     scratch = np.zeros(2 * size), np.zeros(size // 32 + 1, np.int64)

@@ -3,6 +3,10 @@
 Every variable has an *amount* and a *reduced cost*. A basic variable's reduced cost is 0, and any
 other's amount is. The basis is optimal when neither side has a negative level. A change breaks one
 side; each pivot lifts one of its levels to 0, and keeps the other side at or above 0.
+
+Which level comes next is chosen in one of two ways. Devex takes the most negative for its weight.
+The *parametric* rule imagines the change to be made gradually, and takes the level that would be
+the first to fall below 0. After a rise of a cost, that takes about half as many pivots.
 """
 
 from typing import NamedTuple
@@ -15,6 +19,8 @@ from bidcast.relaxation.simplex.sparse import Sparse, add, clear
 OPTIMAL, STALE, STUCK = range(3)
 
 _LEAST_PIVOT = 1e-7
+_FIRST_WEIGHT, _WEIGHT_KEPT = 100.0, 0.8  # Devex: a guess at a squared norm, and how a guess fades
+_LEAST_SHIFT = 1e5  # in tolerances; it parts the levels that would fall below 0 together
 
 
 class Levels(NamedTuple):
@@ -28,12 +34,12 @@ class Levels(NamedTuple):
 
 
 class PivotRule(NamedTuple):
-    """What chooses each pivot: Devex weights, and a perturbation against degeneracy."""
+    """What chooses each pivot: weights, and a perturbation against degeneracy."""
 
-    weight: Sparse  # Devex weights of the broken side; it lists all that may be negative
-    perturbation: (
-        Sparse  # infinitesimal parts of the kept side, which break ties and so end stalling
-    )
+    # For the broken side: Devex weights, or how far the change has shifted each level down. It
+    # lists all the levels that may be negative.
+    weight: Sparse
+    perturbation: Sparse  # infinitesimal parts of the kept side, which break ties and end stalling
 
 
 @kernel
@@ -49,16 +55,22 @@ def disturb(arrays: Basis, levels: Levels, dual: bool, variable: int, change: fl
 
 @kernel
 def pivot(
-    arrays: Basis, to_repair: Levels, to_keep: Levels, guide: PivotRule, effort: int, resumed: bool
+    arrays: Basis,
+    to_repair: Levels,
+    to_keep: Levels,
+    guide: PivotRule,
+    effort: int,
+    resumed: bool,
+    parametric: bool,
 ) -> int:
     """Pivot until one side is feasible, or the updates have cost more than ``effort``."""
     most_pivots, most_entries = len(arrays.updates.left), len(arrays.updates.items)
     basis, broken, kept, rule = bare(arrays), bare(to_repair), bare(to_keep), bare(guide)
     updates = basis.updates
     if not resumed:
-        _reset_rule(rule, broken)
+        _reset_rule(rule, broken, parametric, basis.moved.size[0] == 0)
     while True:
-        variable = _most_negative(broken.level, rule.weight, broken.tolerance[0])
+        variable = _most_negative(broken.level, rule.weight, broken.tolerance[0], parametric)
         if variable < 0:
             return OPTIMAL
         pivots = updates.tally[PIVOTS]
@@ -73,7 +85,11 @@ def pivot(
         rate = broken.direction.values[variable]
         if partner < 0 or abs(rate + kept.direction.values[partner]) > 1e-6 * rate:
             return STALE if pivots else STUCK
-        _update_rule(rule, broken.direction, kept.direction, variable, partner)
+        norm = _update_perturbation(rule.perturbation, kept.direction, variable, partner)
+        if parametric:
+            _update_shifts(rule.weight, broken, variable, partner)
+        else:
+            _update_weights(rule.weight, broken.direction, norm, variable, partner)
         _step(broken, variable)
         _step(kept, partner)
         if basis.basic[variable]:
@@ -115,22 +131,30 @@ def _restore(side: Levels) -> None:
 
 
 @inner
-def _reset_rule(rule: PivotRule, broken: Levels) -> None:
+def _reset_rule(rule: PivotRule, broken: Levels, parametric: bool, at_saved_basis: bool) -> None:
     clear(rule.weight)
     clear(rule.perturbation)
     for entry in range(broken.changed.size[0]):
-        if broken.level[broken.changed.places[entry]] < 0:
-            add(rule.weight, broken.changed.places[entry], 1.0)
+        variable = broken.changed.places[entry]
+        level = broken.level[variable]
+        if parametric and at_saved_basis and level:
+            least = _LEAST_SHIFT * broken.tolerance[0] * _scatter(variable)
+            add(rule.weight, variable, broken.saved[variable] - level + least)
+        elif level < 0:
+            add(rule.weight, variable, _scatter(variable))
 
 
 @inner
-def _most_negative(level: Floats, weight: Sparse, tolerance: float) -> int:
+def _most_negative(level: Floats, weight: Sparse, tolerance: float, parametric: bool) -> int:
     worst, score = -1, 0.0
     for entry in range(weight.size[0]):
         variable = weight.places[entry]
         value = level[variable]
-        if value < -tolerance and value * value > score * weight.values[variable]:
-            worst, score = variable, value * value / weight.values[variable]
+        if value < -tolerance:
+            depth = -value if parametric else value * value
+            scale = max(weight.values[variable], 1e-30)
+            if depth > score * scale:
+                worst, score = variable, depth / scale
     return worst
 
 
@@ -141,13 +165,14 @@ def _first_to_block(side: Levels, perturbation: Sparse) -> int:
     for entry in range(direction.size[0]):
         variable = direction.places[entry]
         fall = -direction.values[variable]
-        if fall > _LEAST_PIVOT:
-            reach = min(reach, (max(side.level[variable], 0.0) + tolerance) / fall)
+        room = max(side.level[variable], 0.0) + tolerance
+        if room < reach * fall and fall > _LEAST_PIVOT:  # the rarer condition first
+            reach = room / fall
     first, least = -1, 1e300
     for entry in range(direction.size[0]):
         variable = direction.places[entry]
         fall = -direction.values[variable]
-        if fall > _LEAST_PIVOT and side.level[variable] <= reach * fall:
+        if (fall > _LEAST_PIVOT) & (side.level[variable] <= reach * fall):
             if perturbation.values[variable] <= 0:
                 add(perturbation, variable, _scatter(variable) - perturbation.values[variable])
             if perturbation.values[variable] < least * fall:
@@ -161,24 +186,46 @@ def _scatter(variable: int) -> float:
 
 
 @inner
-def _update_rule(
-    rule: PivotRule, broken: Sparse, kept: Sparse, variable: int, partner: int
+def _update_weights(
+    weight: Sparse, broken: Sparse, norm: float, variable: int, partner: int
 ) -> None:
-    weight, perturbation = rule.weight, rule.perturbation
+    """``norm`` is the chosen level's true weight, from which those of the others are guessed."""
     rate = broken.values[variable]
-    reference = weight.values[variable] / (rate * rate)
+    reference = norm / (rate * rate)
     for entry in range(broken.size[0]):
         other = broken.places[entry]
-        if other == partner or not weight.values[other]:
-            add(weight, other, 1.0)
-            weight.values[other] = 1.0
+        if not weight.values[other]:
+            add(weight, other, _FIRST_WEIGHT)
         rate = broken.values[other]
-        weight.values[other] = min(max(weight.values[other], rate * rate * reference), 1e12)
-    step = -perturbation.values[partner] / kept.values[partner]
+        kept = 0.0 if other == partner else _WEIGHT_KEPT * weight.values[other]
+        weight.values[other] = min(max(kept + rate * rate * reference, 1.0), 1e12)
+
+
+@inner
+def _update_shifts(shift: Sparse, broken: Levels, variable: int, partner: int) -> None:
+    """The shifts follow a pivot as the levels do."""
+    direction, least = broken.direction, _LEAST_SHIFT * broken.tolerance[0]
+    step = -shift.values[variable] / direction.values[variable]
+    for entry in range(direction.size[0]):
+        other = direction.places[entry]
+        fresh = other != partner and not shift.values[other]
+        add(
+            shift,
+            other,
+            step * direction.values[other] + (least * _scatter(other) if fresh else 0.0),
+        )
+
+
+@inner
+def _update_perturbation(perturbation: Sparse, kept: Sparse, variable: int, partner: int) -> float:
+    """Returns the squared norm of the direction, which this pass has for free."""
+    step, norm = -perturbation.values[partner] / kept.values[partner], 0.0
     for entry in range(kept.size[0]):
         other = kept.places[entry]
-        fresh = other != variable and not perturbation.values[other]
-        add(perturbation, other, step * kept.values[other] + (_scatter(other) if fresh else 0.0))
+        rate, fresh = kept.values[other], other != variable and not perturbation.values[other]
+        add(perturbation, other, step * rate + (_scatter(other) if fresh else 0.0))
+        norm += rate * rate
+    return norm
 
 
 @inner

@@ -7,7 +7,7 @@ import numpy as np
 from bidcast.compiler import inner
 from bidcast.model.arrays import Floats, Indices, Longs
 
-_ALMOST_ZERO = 1e-300  # keeps an entry listed after it has cancelled
+ALMOST_ZERO = 1e-300  # keeps an entry listed after it has cancelled
 
 
 class Sparse(NamedTuple):
@@ -28,7 +28,7 @@ def add(vector: Sparse, place: int, value: float) -> None:
         vector.places[vector.size[0]] = place
         vector.size[0] += 1
     total = vector.values[place] + value
-    vector.values[place] = total if total else _ALMOST_ZERO
+    vector.values[place] = total if total else ALMOST_ZERO
 
 
 @inner

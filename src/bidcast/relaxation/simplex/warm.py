@@ -103,14 +103,16 @@ class WarmSimplex:
     def change_cost(self, variable: int, change: float) -> None:
         pivoting.disturb(self._basis, self.reduced, True, variable, change)
 
-    def reoptimise(self, side: Levels) -> int:
+    def reoptimise(self, side: Levels, *, parametric: bool = False) -> int:
         """Pivot until no level of this side is negative. Returns the number of pivots."""
         other = self.reduced if side is self.amounts else self.amounts
         tally, effort = self._basis.updates.tally, _LEAST_EFFORT + _EFFORT_FOR_A_ROW * self.rows
         effort += _EFFORT_FOR_AN_ARC * len(self._saved_factors[0].head)
         before = int(tally[ALL_PIVOTS])
         for turn in range(_MOST_FACTORISATIONS + self.rows):
-            status = pivoting.pivot(self._basis, side, other, self._rule, effort, turn > 0)
+            status = pivoting.pivot(
+                self._basis, side, other, self._rule, effort, turn > 0, parametric
+            )
             if status == pivoting.OPTIMAL:
                 return int(tally[ALL_PIVOTS]) - before
             if status == pivoting.STUCK:
