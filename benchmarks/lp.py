@@ -1,16 +1,17 @@
 """``mixed``/``lp``: its time and welfare, and what its relaxation does for ``vcg`` and the bound.
 
-python benchmarks/lp.py [time] [verify] [welfare] [highs] [shared]
+python benchmarks/lp.py [time] [verify] [welfare] [highs] [shared] [bundles] [prefetch]
 
 ``shared`` also runs with release 0.1.0 on the path, for comparison. Times are processor time.
 """
 
 import math
 import sys
+import time
 from statistics import fmean, stdev
 
 import numpy as np
-from harness import heading, row
+from harness import heading, row, yardstick
 from networks import (
     PUBLIC,
     fresh_bids,
@@ -86,6 +87,35 @@ def welfare():
         row(name, len(lp), *(f"{share:.1%}" for share in figures))
 
 
+def menus(workload, clients, draws):
+    """Three wants each. Threads share the menus, so the clock and the processor differ."""
+    warm_up("lp")
+    heading(
+        f"`mixed`/`lp` on `{workload}` {clients:,} with three wants each, and every price",
+        *("Seed", "Share of the bound", "Yardsticks by the clock", "Yardsticks of processor time"),
+    )
+    shares = []
+    for seed in range(draws):
+        instance = bidcast.generate(workload, clients, seed=seed, wants=3)
+        begun = time.perf_counter()
+        seconds, outcome = processor_seconds(bidcast.solve, instance, "mixed", "lp")
+        elapsed = time.perf_counter() - begun
+        by_clock = elapsed / yardstick()
+        shares.append(float(outcome.welfare / bidcast.welfare_bound(instance)))
+        row(seed, f"{shares[-1]:.1%}", f"{by_clock:.2f}", f"{seconds / processor_yardstick():.2f}")
+    row("mean", f"{fmean(shares):.1%}", "", "")
+
+
+def bundles():
+    """The target is a mean of 94% of the bound, in at most 5 yardsticks each."""
+    menus("bundles", 40, draws=20)
+
+
+def prefetch():
+    """The target is 30 yardsticks."""
+    menus("radio", 1_000, draws=1)
+
+
 def highs():
     """What HiGHS alone would take: no search for groups and no proof, only the warm solves."""
     from bidcast.auction import check_terms
@@ -133,6 +163,8 @@ if __name__ == "__main__":
         "welfare": welfare,
         "highs": highs,
         "shared": shared,
+        "bundles": bundles,
+        "prefetch": prefetch,
     }
     for table in sys.argv[1:] or tables:
         tables[table]()

@@ -184,6 +184,9 @@ def _graph_figure(
     marks = "A band marks the clients that one lot serves."
     if not isinstance(grouping, LotGrouping):
         marks = "A band marks a chosen group, and a coloured arrow a holding used to decode."
+    members = [member for group in grouping.groups for member in set(group.members)]
+    if len(members) > len(set(members)):
+        marks += " A client that is in several groups has the band of only one."
     parts = [
         tag("p", *legend, listings.key("lost", "not served"), class_="legend"),
         graph.svg(anchors),
