@@ -267,7 +267,7 @@ class KeptFolder:
             log.warning("%s is kept, since something is mounted in it", path)
             return False
         with suppress(FileNotFoundError), FolderRegistry() as registry:
-            return not registry.is_used(identity_of(os.stat(inside)))
+            return not registry.is_used(identity_of(os.stat(path)))
         return False
 
 

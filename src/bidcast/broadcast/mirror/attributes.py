@@ -115,7 +115,7 @@ class Attributes:
         if not (self._options.archive and node.metadata):
             return
         status = status_of(handle.stat(path))
-        is_closed = not status.is_link and ~status.mode & 0o600 and os.geteuid() == status.uid != 0
+        is_closed = not status.is_link and ~status.mode & 0o600 and os.geteuid() == status.uid
         if is_closed:
             handle.set_mode(path, stat.S_IMODE(status.mode) | 0o600)
         try:

@@ -1,5 +1,6 @@
 """What must change for the folder to become a copy. Making the plan changes nothing."""
 
+import errno
 import os
 import stat
 from collections import Counter
@@ -12,6 +13,7 @@ from bidcast.broadcast.fs.folder import ABSENT, DirHandle, Identity, Status
 from bidcast.broadcast.fs.metadata import read_metadata
 from bidcast.broadcast.fs.paths import Subtrees, parent
 from bidcast.broadcast.fs.walk import Contents
+from bidcast.broadcast.mirror import preflight
 from bidcast.broadcast.mirror.attributes import Attributes
 from bidcast.broadcast.mirror.deletion import Baseline, extraneous
 from bidcast.broadcast.mirror.failures import Failures
@@ -288,17 +290,20 @@ class Plan:
     def _leave_out_unwritable(self, handle: DirHandle, failures: Failures) -> None:
         """Buy nothing for a folder that we can neither write in nor open to ourselves."""
         nodes = *self.leaves, *self.make
-        closed = set()
+        closed = {}
         for folder in sorted({parent(node.path) for node in nodes}):
             status = self._at(folder)
             can_be_opened = _is_ours(status) and ~status.mode & 0o700
             with suppress(OSError):
                 if not status.is_folder or can_be_opened or handle.may_write(folder):
                     continue
-            closed.add(folder)
+            is_read_only = preflight.is_read_only(handle, folder)
+            closed[folder] = (
+                os.strerror(errno.EROFS) if is_read_only else "no permission to write in its folder"
+            )
         failed = [node.path for node in nodes if parent(node.path) in closed]
         for path in failed:
-            failures.add(path, "cannot write it: no permission to write in its folder")
+            failures.add(path, f"cannot write it: {closed[parent(path)]}")
         if failed:
             self.leave_out(failed)
 

@@ -162,3 +162,10 @@ def free_inodes(folder: int | str | Path) -> int | None:
         status = os.statvfs(folder)
         return status.f_ffree if status.f_files else None
     return None
+
+
+def is_read_only(handle: DirHandle, folder: str) -> bool:
+    """Whether a folder's file system is mounted so, as it is after the kernel has found a fault."""
+    with suppress(OSError, AttributeError):
+        return bool(os.statvfs(handle.enter(folder)).f_flag & os.ST_RDONLY)
+    return False
