@@ -4,8 +4,9 @@ import os
 import shutil
 from contextlib import ExitStack
 
-from bidcast.broadcast import Server, fetch, sign
 from support.broadcast_processes import make_key, random_files, wait_until, write_tree
+
+from bidcast.broadcast import Server, fetch, sign
 
 SHARED = random_files(2, 20_000)  # by all the versions
 FIXED_TIME = 1_600_000_000

@@ -283,9 +283,10 @@ class DirHandle(AbstractContextManager["DirHandle"]):
 
     def may_write(self, folder: str) -> bool:
         """Whether we may make and remove names in a folder."""
-        name, at = self.at(folder)
-        effective = os.access in os.supports_effective_ids
-        return os.access(name, os.W_OK | os.X_OK, dir_fd=at, effective_ids=effective)
+        return self._may(folder, os.W_OK | os.X_OK)
+
+    def may_list(self, folder: str) -> bool:
+        return self._may(folder, os.R_OK | os.X_OK)
 
     def set_time(self, path: str, mtime: int) -> None:
         name, at = self.at(path)
@@ -294,6 +295,11 @@ class DirHandle(AbstractContextManager["DirHandle"]):
             os.utime(name, ns=(found.st_atime_ns, mtime), dir_fd=at, follow_symlinks=False)
         elif not status_of(found).is_link:
             os.utime(name, ns=(found.st_atime_ns, mtime))
+
+    def _may(self, path: str, rights: int) -> bool:
+        name, at = self.at(path)
+        effective = os.access in os.supports_effective_ids
+        return os.access(name, rights, dir_fd=at, effective_ids=effective)
 
     def _xattr_path(self, path: str) -> str:
         """These calls take no folder's descriptor, so the path goes through ``/proc``."""

@@ -226,7 +226,7 @@ def open_closed_folders(handle: DirHandle, folders: Iterable[Node]) -> dict[str,
         if ~node.mode & 0o500:
             with suppress(OSError):
                 status = handle.status(node.path)
-                if status and status.is_folder and ~status.mode & 0o500:
+                if status and status.is_folder and not handle.may_list(node.path):
                     handle.set_mode(node.path, stat.S_IMODE(status.mode) | 0o500)
                     modes[node.path] = stat.S_IMODE(status.mode)
     return modes
