@@ -8,14 +8,15 @@ from contextlib import nullcontext
 from itertools import count, islice
 
 from bidcast.compiler import compiling
-from simulator.scenario import simulate
+from simulator.rollouts import RolloutWorld
+from simulator.scenario import World, simulate
 from simulator.undone import UNDONE
 
 
 def failure_of(seed, story=None):
     """What goes wrong under a seed, or ``None``."""
     try:
-        simulate(seed, story)
+        simulate(seed, story, RolloutWorld if seed % 8 == 7 else World)
     except Exception as error:
         if story:
             traceback.print_exc()

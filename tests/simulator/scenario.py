@@ -500,7 +500,7 @@ class _StoryHandler(logging.Handler):
         self._story(f"{'':11}log: {record.getMessage()}")
 
 
-def simulate(seed, story=None):
+def simulate(seed, story=None, kind=World):
     """Run one seed, and give a fingerprint of all that happened, or raise ``Violation``.
 
     ``story`` gets a line for each event.
@@ -521,7 +521,7 @@ def simulate(seed, story=None):
         stack.enter_context(patch.multiple(logger, handlers=[handler], propagate=False))
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.INFO if story else logging.ERROR)
-        world = World(seed, root, story or (lambda line: None))
+        world = kind(seed, root, story or (lambda line: None))
         stack.callback(world.close)
         world.run()
         return world.fingerprint

@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.source import BusyFiles
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.lots import clearing, composer, layout, open_lot
@@ -14,6 +15,7 @@ from bidcast.broadcast.mirror.store import Store
 from bidcast.broadcast.session import membership
 from bidcast.broadcast.session.membership import Membership, State
 from bidcast.broadcast.session.server_protocol import ServerProtocol
+from bidcast.broadcast.session.turn_giver import TurnGiver
 
 
 class Undone(NamedTuple):
@@ -101,6 +103,15 @@ def _pieces_on_their_way_count_as_lacking():
         yield
 
 
+def _a_restart_forgets_the_rollout():
+    load = RosterFile._load
+    return patch.object(RosterFile, "_load", lambda self: load(self)._replace(rollout=None))
+
+
+def _clients_that_cannot_stage_are_let_in():
+    return patch.object(TurnGiver, "holds_back", lambda self, peer, message, now: False)
+
+
 def _lots_are_not_encrypted():
     return patch.object(layout, "_cipher", lambda data, key, parcel: bytes(data))
 
@@ -118,6 +129,8 @@ UNDONE = {
     "low-bid": Undone(_any_client_puts_off_a_change, "held a fetch up", 9),
     "double-bill": Undone(_part_files_have_no_layout, "one bill", 129),
     "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 54),
+    "lost-turns": Undone(_a_restart_forgets_the_rollout, "more than a batch", 599),
+    "no-waiting": Undone(_clients_that_cannot_stage_are_let_in, "order: ", 47),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 8),
     "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
 }

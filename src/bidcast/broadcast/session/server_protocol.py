@@ -346,7 +346,8 @@ class ServerProtocol:
             self._paths.forget(peer.id)
         if member.state in (State.FETCHING, State.IDLE):
             _log_finish(member, self.balance(member.id))
-        if note and note != member.note:
+        is_in_line = member.installed.staged and not member.installed.why_staged
+        if note and note != member.note and not is_in_line:
             log.warning("%s: %s", quote(member.id), note)
         peer.move(Event.FOLLOW, now)
         member.note = note

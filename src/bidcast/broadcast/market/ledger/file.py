@@ -39,6 +39,7 @@ class LedgerFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._target = os.path.realpath(path)  # if it is a link, SQLite's side files are there
         self._marks: list[bytes | None] = []  # since the file was last whole; it has one of them
         self._is_displaced = self._is_overwritten = False
         self._is_whole = False
@@ -161,12 +162,12 @@ class LedgerFile:
         self._is_overwritten = True
         aside = self._named(".aside")
         with suppress(OSError):
-            self.path.replace(aside)  # on closing, SQLite leaves a file alone if it has moved
+            os.replace(self._target, aside)  # on closing, SQLite leaves a file alone if it has moved
             try:
                 self.db.close()
                 self._remove_side_files()
             finally:
-                aside.replace(self.path)
+                aside.replace(self._target)
 
     # When the path names another file or none, as after ``mv`` or ``rm``.
 
@@ -210,8 +211,7 @@ class LedgerFile:
     # What is under the path.
 
     def _named(self, suffix: str) -> Path:
-        """SQLite keeps its side files beside the target of a link."""
-        return Path(f"{os.path.realpath(self.path)}{suffix}")
+        return Path(f"{self._target}{suffix}") if suffix else self.path
 
     def _identity(self, suffix: str) -> tuple[int, int] | None:
         try:
