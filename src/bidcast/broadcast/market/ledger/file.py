@@ -162,7 +162,9 @@ class LedgerFile:
         self._is_overwritten = True
         aside = self._named(".aside")
         with suppress(OSError):
-            os.replace(self._target, aside)  # on closing, SQLite leaves a file alone if it has moved
+            os.replace(
+                self._target, aside
+            )  # on closing, SQLite leaves a file alone if it has moved
             try:
                 self.db.close()
                 self._remove_side_files()
