@@ -38,6 +38,7 @@ class Invariants:
         self._active_at = 0.0
         self._entered = {}  # the server's present run: when it first heard each client
         self._first_version = None  # of that run
+        self._following = {}  # in that run: the release that each follower says it has
         self._finishers = {}  # the snapshot of each client whose Bye the server has taken
         self._must_resume = False  # a run that had clients was cut short
         self._forget_finishers = False  # the last run did its job, so the next starts afresh
@@ -49,7 +50,7 @@ class Invariants:
 
     def watch(self, server):
         """A new run of the server begins."""
-        self._entered, self._first_version = {}, None
+        self._entered, self._first_version, self._following = {}, None, {}
         if self._forget_finishers:
             self._finishers, self._forget_finishers = {}, False
         self.on_disturbance(None)
@@ -88,6 +89,10 @@ class Invariants:
                 self.seals.on_message(fetch.machine, message)
             if isinstance(message, _ACTIVITY):
                 self._active_at = now
+            if isinstance(message, m.Hello):
+                self._following.pop(fetch.machine.id, None)
+            if isinstance(message, m.Follow) and not message.note and connection.peer.admitted:
+                self._following[fetch.machine.id] = connection.server.protocol.fleet.release
             if isinstance(message, m.Admission):
                 fetch.admitted_at = fetch.admitted_at or now
             if isinstance(message, m.Bye) and not connection.peer.connected:
@@ -256,6 +261,8 @@ class Invariants:
         state, charged = self._world.state, Counter()
         for charge in read_statement(state).charges:
             charged[charge.client] += charge.amount
+            if not charge.delivered and self._following.get(charge.client, "") == charge.release:
+                raise Violation(f"true status: {charge.client} has a release that it is still owed")
         if self.seals:
             self.seals.check_ledger(read_statement(state))
         if short := self._paid - charged:

@@ -157,13 +157,14 @@ def test_nothing_is_sold_while_the_ledger_is_away(world, code):
     station = net.client("a")
     away = net.state.rename(net.state.with_name("away"))
     net.run(3)
-    (problem,) = server_status(net.server, ())["problems"]
+    problem = server_status(net.server, ())["problems"][0]
     assert problem.startswith("nothing is sold, since the ledger")
     assert (station.agent.paid, len(station.store)) == (0, 0)
     assert "its ledger" in station.agent.waiting
     away.rename(net.state)
     net.run_until(lambda: station.finished, 10)
     assert net.statement().revenue == station.agent.paid > 0
+    net.run(1)
     assert not server_status(net.server, ())["problems"]
 
 

@@ -114,11 +114,12 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     needed, found = protocol.membership.totals
     fleet = protocol.fleet
     fleet.roll_call.note_news()
-    problems = [legible(problem) for problem in (*task_problems, *fleet.problems)]
+    problems = [legible(problem) for problem in task_problems]
     problems += map(legible, protocol.history.problems.listed() if protocol.history else ())
     release = snapshot.release if snapshot else ""
     if protocol.ledger_problem:
         problems.append(f"nothing is sold, since {legible(protocol.ledger_problem)}")
+    problems += map(legible, fleet.problems)
     if protocol.snapshots.problem:
         problems.append(f"nothing new is on offer, since {legible(protocol.snapshots.problem)}")
     elif snapshot and (unread := snapshot.manifest.tree.unread):
