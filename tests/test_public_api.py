@@ -99,7 +99,8 @@ def test_each_omission_is_noticed():
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_nonsense_raises_a_documented_error(name):
     function = FUNCTIONS[name]
-    required = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+    parameters = list(inspect.signature(function).parameters.values())
+    required = [p for p in parameters if p.default is p.empty] or parameters[:1]
     with pytest.raises(InputError):
         function(*(object() for _ in required))
     assert "InputError" in described(function, "Raises")
@@ -121,7 +122,8 @@ def own_classes(hint):
 
 def test_results_and_their_parts_can_be_imported():
     hints = [typing.get_type_hints(call).get("return") for call in CALLS.values()]
-    hints += [hint for kind in RECORDS.values() for hint in typing.get_type_hints(kind).values()]
+    fields = [field for kind in RECORDS.values() for field in typing.get_type_hints(kind).items()]
+    hints += [hint for name, hint in fields if not name.startswith("_")]
     returned = set(own_classes(hints))
     assert bidcast.ClientResult in returned
     assert returned - set(CLASSES.values()) == set()

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from bidcast.checking.verification.violations import Violation as Violation
     from bidcast.experiments.python_sweep import Sweep as Sweep
     from bidcast.experiments.python_sweep import sweep as sweep
+    from bidcast.experiments.simulation.results import Simulation as Simulation
+    from bidcast.experiments.simulation.simulating import simulate as simulate
     from bidcast.formats.frames import from_dataframe as from_dataframe
     from bidcast.formats.instances import load as load
     from bidcast.formats.interop import coding_matrix as coding_matrix
@@ -90,6 +92,7 @@ _lazy.export(
         "Round": "model.rounds_outcome",
         "RoundsOutcome": "model.rounds_outcome",
         "ShortestCode": "model.short_code",
+        "Simulation": "experiments.simulation.results",
         "Step": "model.short_code",
         "Sweep": "experiments.python_sweep",
         "TimedLie": "checking.auditing.lies",
@@ -111,6 +114,7 @@ _lazy.export(
         "outcome_csv": "formats.outcomes",
         "report": "presenting.report.page",
         "shortest_code": "shortest.classic",
+        "simulate": "experiments.simulation.simulating",
         "solve": "auction",
         "solve_rounds": "rounds.solving",
         "sweep": "experiments.python_sweep",

@@ -69,6 +69,13 @@ def test_bundles_has_three_wants_and_radio_hears_each_of_them_by_chance():
     assert any(len(client.has) % 3 for client in three.clients)
 
 
+def test_timed_is_dense_with_windows():
+    timed, dense = bidcast.generate("timed", 200, seed=3), bidcast.generate("dense", 200, seed=3)
+    assert [tuple(client) for client in timed.clients] == list(dense.clients)
+    assert {client.arrives for client in timed.clients} == set(range(10))
+    assert {client.deadline - client.arrives for client in timed.clients} == set(range(5))
+
+
 def test_impossible_requests_are_refused():
     with pytest.raises(bidcast.InputError, match="did you mean 'radio'"):
         bidcast.generate("raido", 5)

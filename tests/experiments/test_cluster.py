@@ -7,7 +7,8 @@ import time
 
 import pytest
 
-from bidcast import InputError, LimitError, generate, solve, sweep
+from bidcast import InputError, LimitError, generate, simulate, solve, sweep
+from bidcast.broadcast import Offer, Video
 from bidcast.experiments import cluster
 from bidcast.experiments.runner import Experiment, Series
 from bidcast.experiments.sweeps import runs_csv
@@ -135,3 +136,11 @@ def test_a_users_functions_and_instances_run_on_the_cluster(scheduler, start_wor
     assert run(lambda i: solve(i, "pairs"), scheduler=address) == run(lambda i: solve(i, "pairs"))
     with pytest.raises(TypeError, match="len"):  # the user's own error, and no fault of a worker
         run(lambda i: solve(i) if len(i) == 5 else len(None), scheduler=address)
+
+
+def test_a_simulation_with_a_users_policy_runs_on_the_cluster(scheduler, start_worker):
+    policies = [Video(2), lambda now: Offer(now.earliest, 0.1 * now.losses)]
+    options = {"viewers": 2, "rounds": 30, "runs": 2, "policies": policies, "pricing": "window"}
+    start_worker("only")
+    on_cluster = simulate(**options, scheduler=scheduler.scheduler_address)
+    assert on_cluster.runs == simulate(**options).runs

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bidcast import InputError, LimitError, generate, solve
-from bidcast.experiments import journal, local, runner, trials
+from bidcast.experiments import journal, runner, trials
 from bidcast.experiments.estimates import estimate
 from bidcast.experiments.runner import Experiment, Series
 from bidcast.experiments.sweeps import runs_csv, summary_csv
@@ -37,7 +37,7 @@ def computed(monkeypatch):
         seen.extend(batch.trials)
         return trials.run_batch(batch)
 
-    monkeypatch.setattr(local, "run_batch", recording)
+    monkeypatch.setattr(runner, "run_batch", recording)
     return seen
 
 
@@ -117,7 +117,7 @@ def test_one_stopped_auction_blanks_its_mean_and_runs_again_later(tmp_path, monk
         return ["out of time", *results[1:]] if batch.trials[0].setting == LARGE else results
 
     with monkeypatch.context() as patch:
-        patch.setattr(local, "run_batch", stop_the_first)
+        patch.setattr(runner, "run_batch", stop_the_first)
         experiment = finished(tmp_path)
     assert list(experiment.failures.values()) == ["out of time"] * 2
     assert summary_csv(experiment).endswith("cycles,sqrt,0" + "," * 14 + "\n")

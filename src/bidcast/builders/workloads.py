@@ -12,12 +12,14 @@ from bidcast.model.columns import Columns
 from bidcast.model.errors import InputError, LimitError, quote, suggest, whole_number
 from bidcast.model.instance import Instance, from_columns
 from bidcast.model.limits import MAX_ARRAY_CLIENTS, check_size
+from bidcast.model.windows import Windows
 
 WORKLOADS = ("paper", "radio", "dense", "crowded")  # client i wants chunk i
-_NAMES = (*WORKLOADS, "bundles", "caching")
+_NAMES = (*WORKLOADS, "bundles", "timed", "caching")
 
-_HOLD_CHANCE = {"dense": 0.3, "crowded": 0.9, "bundles": 0.5}
+_HOLD_CHANCE = {"dense": 0.3, "crowded": 0.9, "bundles": 0.5, "timed": 0.3}
 _BUNDLE_WANTS = 3
+_ARRIVALS_IN_A_ROUND, _LONGEST_WAIT = 20, 4
 _RADIO_NEIGHBOURS = 24
 _POINTS_AT_ONCE = 4096
 
@@ -40,6 +42,7 @@ def generate(
     - ``radio``: points in the unit square; each holds half of about 24 neighbours' chunks.
     - ``dense`` and ``crowded``: each holds any other chunk with probability 0.3 and 0.9.
     - ``bundles``: each wants three chunks of its own, and holds any other with probability 0.5.
+    - ``timed``: ``dense`` with windows. About 20 arrive in each round, and stay for 0 to 4 more.
     - ``caching`` differs: each client asks for a file, cut into a part for every set of ``held``
       clients. It holds all parts whose set includes it, and wants its file's others.
 
@@ -100,6 +103,7 @@ def generate(
         ),
         bids,
         sorted_rows(*pairs, count),
+        windows=_windows(rng, count) if workload == "timed" else None,
     )
     return from_columns(columns, UNIT)
 
@@ -114,6 +118,11 @@ def _bids(rng: np.random.Generator, count: int, bid: Amount | None) -> Longs:
     if bid is not None:
         bids[:] = to_millionths(bid, "bid")
     return bids
+
+
+def _windows(rng: np.random.Generator, count: int) -> Windows:
+    arrives = rng.integers(0, max(count // _ARRIVALS_IN_A_ROUND, 1), count, np.int64)
+    return Windows(arrives, arrives + rng.integers(0, _LONGEST_WAIT + 1, count, np.int64))
 
 
 def _exactly(rng: np.random.Generator, count: int, held: int, wants: int) -> Pairs:

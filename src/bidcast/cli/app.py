@@ -18,7 +18,7 @@ from bidcast.model.errors import InputError, InternalError, LimitError
 
 COMMANDS = (
     *("solve", "rounds", "shortest", "generate", "import", "schema", "compile"),
-    *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep"),
+    *("verify", "audit", "explain", "compare", "bound", "reproduce", "sweep", "simulate"),
     *("serve", "fetch", "sign", "activate", "rollback", "status", "promote", "forget"),
     *("ledger", "credentials", "demo"),
 )

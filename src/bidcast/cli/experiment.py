@@ -1,4 +1,4 @@
-"""The options and steps that the commands ``reproduce`` and ``sweep`` share."""
+"""The options and steps that the commands ``reproduce``, ``sweep`` and ``simulate`` share."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from bidcast.cli.terminal import notice, progress_bar
+from bidcast.model.errors import InputError
 from bidcast.runtime.files import check_writable
 
 if TYPE_CHECKING:
@@ -24,6 +25,14 @@ Scheduler = Annotated[
     Option("--scheduler", metavar="ADDRESS", help="Run on the cluster of this Dask scheduler."),
 ]
 FigureFormat = Annotated[str, Option("--figure-format", metavar="F", help="png, svg or pdf.")]
+
+
+def list_items(values: list[str], option: str) -> list[str]:
+    """The items of an option that may be repeated, and has commas between them."""
+    items = [item.strip() for value in values for item in value.split(",")]
+    if not all(items):
+        raise InputError(f"{option} has an empty item")
+    return items
 
 
 def prepare_folder(folder: Path, names: Iterable[str]) -> None:

@@ -15,7 +15,10 @@ _CACHING_USERS = 7
 def command(
     context: Context,
     workload: Annotated[
-        str, Argument(metavar="WORKLOAD", help="paper, radio, dense, crowded, bundles or caching.")
+        str,
+        Argument(
+            metavar="WORKLOAD", help="paper, radio, dense, crowded, bundles, timed or caching."
+        ),
     ],
     clients: Annotated[
         int,
@@ -50,7 +53,8 @@ def command(
     Client i wants chunk i, and a transmission costs 1. In paper, each client holds exactly H other
     chunks. In radio, clients are points in a square and hold half of about 24 neighbours' chunks.
     In dense and crowded, they hold any other chunk with probability 0.3 and 0.9. In bundles, each
-    wants three chunks of its own, and holds any other with probability 0.5.
+    wants three chunks of its own, and holds any other with probability 0.5. timed is dense with
+    windows for bidcast rounds: about 20 clients arrive in each round, and stay for 0 to 4 more.
 
     caching is coded caching with K = N users and t = H. Each user's file has a part for every set
     of t users. A user holds all parts whose set includes it, and wants the rest of its own file.

@@ -4,7 +4,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bidcast.cli.experiment import FigureFormat, Jobs, Out, Runs, Scheduler, prepare_folder, run
+from bidcast.cli.experiment import (
+    FigureFormat,
+    Jobs,
+    Out,
+    Runs,
+    Scheduler,
+    list_items,
+    prepare_folder,
+    run,
+)
 from bidcast.cli.options import Field, MaxWidth, Seed, Split
 from bidcast.cli.terminal import notice
 from bidcast.model.errors import InputError, LimitError, quote
@@ -99,11 +108,11 @@ def command(
     if files and clients and not workloads:
         raise InputError("--clients applies to generated workloads only; add --workloads")
     plan = sweeps.plan_sweep(
-        _items(workloads or ([] if files else ["paper"]), "--workloads"),
+        list_items(workloads or ([] if files else ["paper"]), "--workloads"),
         _numbers(clients or ["10,20,40"], "--clients"),
-        _items(mechanisms or ["mixed/greedy"], "--mechanisms"),
+        list_items(mechanisms or ["mixed/greedy"], "--mechanisms"),
         held=_numbers(held or [], "--held"),
-        bids=_items(bids or ["uniform"], "--bids"),
+        bids=list_items(bids or ["uniform"], "--bids"),
         wants=_numbers(wants or [], "--wants"),
         runs=runs,
         instances=files or (),
@@ -130,15 +139,8 @@ def command(
     print(sweeps.summary_text(experiment))
 
 
-def _items(values: list[str], option: str) -> list[str]:
-    items = [item.strip() for value in values for item in value.split(",")]
-    if not all(items):
-        raise InputError(f"{option} has an empty item")
-    return items
-
-
 def _numbers(values: list[str], option: str) -> list[int]:
-    items = _items(values, option)
+    items = list_items(values, option)
     for item in items:
         # 1,000 would otherwise be the two sizes 1 and 0.
         if not (item.isascii() and item.isdecimal() and len(item) < 19 and str(int(item)) == item):

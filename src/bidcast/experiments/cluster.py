@@ -7,8 +7,8 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, cast
 
-from bidcast.experiments.local import Pending, Workers
-from bidcast.experiments.trials import USERS_FAULT, Batch, run_batch
+from bidcast.experiments.local import Pending, RunBatch, Workers
+from bidcast.experiments.trials import USERS_FAULT
 from bidcast.model.errors import InputError, LimitError, quote
 from bidcast.runtime.extras import require
 
@@ -24,11 +24,11 @@ class _Sealed:
     a missing bidcast is the task's own error. The scheduler needs no bidcast at all.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
+    def __init__(self, run_batch: RunBatch, batch: object) -> None:
+        self._run_batch, self._batch = run_batch, batch
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return run_batch, (self._batch,)
+        return self._run_batch, (self._batch,)
 
 
 @contextmanager
@@ -41,8 +41,9 @@ def cluster_workers(address: str) -> Iterator[Workers]:
             logging.getLogger("bidcast").warning("the cluster has no workers yet; waiting for one")
         executor = client.get_executor(pure=False)
 
-        def submit(batch: Batch) -> Pending:
-            return cast(Pending, executor.submit(pickle.loads, pickle.dumps(_Sealed(batch))))
+        def submit(run_batch: RunBatch, batch: object) -> Pending:
+            sealed = pickle.dumps(_Sealed(run_batch, batch))
+            return cast(Pending, executor.submit(pickle.loads, sealed))
 
         def check_connection() -> None:
             if client.status != "running":

@@ -1,23 +1,28 @@
 """The trials finished so far, kept on disk so that an interrupted sweep can resume."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from bidcast.experiments.trials import Measures, Options, Trial, version
+from bidcast.experiments.trials import version
 from bidcast.model.errors import InputError
 
 NAME = "journal.jsonl"
+
+Trial = TypeVar("Trial")
+Result = TypeVar("Result")
 
 
 class _JournalLine(msgspec.Struct):
     """The results of one batch, and what they are valid for."""
 
     version: str
-    options: Options
-    results: list[tuple[Trial, Measures]]
+    options: Any
+    results: list[tuple[Any, Any]]
 
 
 def prepare_folder(folder: Path) -> Path:
@@ -32,33 +37,30 @@ def prepare_folder(folder: Path) -> Path:
     return folder
 
 
-class Journal:
+class Journal(Generic[Trial, Result]):
     """One line for each batch. Lines are only ever added, so a crash can tear only the last."""
 
-    def __init__(self, folder: Path, options: Options) -> None:
-        self._path = folder / NAME
-        self._options = options._replace(time_limit=None)  # it changes no finished result
+    def __init__(
+        self, folder: Path, options: object, trial: type[Trial], result: type[Result]
+    ) -> None:
+        self._path, self._trial, self._result = folder / NAME, trial, result
+        self._options = msgspec.json.decode(msgspec.json.encode(options))  # as a line gives them
 
-    def read(self) -> dict[Trial, Measures]:
+    def read(self) -> dict[Trial, Result]:
         """The results that this version made with these options. Others stay, unused."""
-        results: dict[Trial, Measures] = {}
-        decoder = msgspec.json.Decoder(_JournalLine)
+        results: dict[Trial, Result] = {}
         try:
             with self._path.open("rb") as lines:
                 for line in lines:
-                    try:
-                        entry = decoder.decode(line)
-                    except (ValueError, msgspec.DecodeError):
-                        continue  # its trials run again
-                    if (entry.version, entry.options) == (version(), self._options):
-                        results.update(entry.results)
+                    with suppress(ValueError, msgspec.DecodeError):  # its trials run again
+                        results |= self._results_in(line)
         except FileNotFoundError:
             pass
         except OSError as error:
             raise InputError(f"{self._path}: cannot read it: {error.strerror}") from None
         return results
 
-    def add(self, results: Mapping[Trial, Measures]) -> None:
+    def add(self, results: Mapping[Trial, Result]) -> None:
         entry = _JournalLine(version(), self._options, list(results.items()))
         try:
             with self._path.open("ab") as stream:
@@ -66,3 +68,12 @@ class Journal:
                 stream.write((b"\n" if stream.tell() else b"") + msgspec.json.encode(entry))
         except OSError as error:
             raise InputError(f"{self._path}: cannot write it: {error.strerror}") from None
+
+    def _results_in(self, line: bytes) -> dict[Trial, Result]:
+        entry = msgspec.json.decode(line, type=_JournalLine)
+        if (entry.version, entry.options) != (version(), self._options):
+            return {}
+        return {
+            msgspec.convert(trial, self._trial): msgspec.convert(result, self._result)
+            for trial, result in entry.results
+        }

@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from bidcast.experiments.trials import Batch, Measures, run_batch
 from bidcast.model.errors import LimitError
 
-Pending = Future[list[Measures | str]]
+Pending = Future[Any]
+RunBatch = Callable[[Any], Any]  # a function that a worker can import, from a batch to its results
 
 
 class Workers(NamedTuple):
     """Somewhere to run batches: local processes, or a cluster."""
 
-    submit: Callable[[Batch], Pending]
+    submit: Callable[[RunBatch, Any], Pending]
     backlog: int  # how many batches to keep submitted
     poll: Callable[[], None] = lambda: None  # called now and then while waiting
 
@@ -36,7 +36,7 @@ def local_workers(jobs: int) -> Iterator[Workers]:
     pool = ProcessPoolExecutor(jobs, context, _start_worker, (theirs,))
     said: set[str] = set()
 
-    def submit(batch: Batch) -> Pending:
+    def submit(run_batch: RunBatch, batch: object) -> Pending:
         with _interrupts_held():
             return pool.submit(run_batch, batch)
 
@@ -59,7 +59,7 @@ def local_workers(jobs: int) -> Iterator[Workers]:
         theirs.close()
 
 
-def _run_here(batch: Batch) -> Pending:
+def _run_here(run_batch: RunBatch, batch: object) -> Pending:
     future = Pending()
     future.set_result(run_batch(batch))
     return future

@@ -1,18 +1,19 @@
 """Runs an experiment's auctions on workers, in batches, and skips those done in an earlier run.
 
-A *trial* is one mechanism on one instance. Finished ones are kept in the output folder's journal.
+A *trial* is one mechanism on one instance, or one run of a simulation.
+Finished ones are kept in the output folder's journal.
 """
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from bidcast.experiments.cluster import cluster_workers
 from bidcast.experiments.journal import Journal
-from bidcast.experiments.local import Pending, Workers, local_workers
+from bidcast.experiments.local import Pending, RunBatch, Workers, local_workers
 from bidcast.experiments.trials import (
     Batch,
     InstanceGenerator,
@@ -20,6 +21,7 @@ from bidcast.experiments.trials import (
     Options,
     Setting,
     Trial,
+    run_batch,
     version,
 )
 from bidcast.experiments.user_code import Portable, fingerprint
@@ -37,6 +39,68 @@ MAX_JOBS = 1024
 _BATCH_CLIENTS = 1000
 _BATCH_RUNS = 25
 _POLL_SECONDS = 0.2
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Runner:
+    """Gets trials of any kind done, by local processes or on a cluster."""
+
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        if scheduler is not None:
+            if jobs is not None:
+                raise InputError("give either --jobs or --scheduler, not both")
+            if not scheduler.strip():
+                raise InputError("the scheduler's address is empty")
+            require("distributed", "--scheduler")
+        self._jobs = cores() if jobs is None else whole_number(jobs, "jobs", 1, MAX_JOBS)
+        self._scheduler = scheduler
+
+    def run(
+        self,
+        trials: Sequence[T],
+        *,
+        batches: Callable[[list[T]], Iterable[Any]],
+        run_batch: Callable[[Any], Sequence[R | str]],
+        supplied: Iterable[Portable[Any]],
+        journal: Journal[T, R] | None,
+        noun: str,
+        progress: Progress | None,
+    ) -> tuple[dict[T, R], dict[T, str]]:
+        """Do the trials that the journal lacks. Gives the results, and the failures apart.
+
+        ``batches`` puts trials into batches, each with its ``trials``. For each of those,
+        ``run_batch`` gives a result or the message of a limit. ``supplied`` is the user's code.
+        """
+        results = journal.read() if journal else {}
+        failures: dict[T, str] = {}
+        missing = [trial for trial in trials if trial not in results]
+        done = len(trials) - len(missing)
+        if done:
+            logging.getLogger("bidcast").warning(
+                f"resuming: {done:,} of {len(trials):,} {noun} are done already"
+            )
+        to_do = list(batches(missing))
+        if not to_do:
+            return results, failures
+        jobs = min(self._jobs, len(to_do))
+        if jobs > 1 or self._scheduler is not None:
+            for code in supplied:
+                code.pack()  # a failure now has a better message than in the pool's thread
+        with (
+            local_workers(jobs) if self._scheduler is None else cluster_workers(self._scheduler)
+        ) as workers:
+            for answers in _gather(workers, run_batch, to_do):
+                finished = {t: r for t, r in answers.items() if not isinstance(r, str)}
+                failures |= {t: r for t, r in answers.items() if isinstance(r, str)}
+                if finished and journal:
+                    journal.add(finished)
+                results |= finished
+                done += len(answers)
+                if progress:
+                    progress(f"running {noun}", done, len(trials))
+        return results, failures
 
 
 class GivenInstance(NamedTuple):
@@ -83,14 +147,7 @@ class Experiment:
         runs = (whole_number(series.runs, "runs", 1) * len(series.mechanisms) for series in plan)
         if sum(runs) > MAX_TRIALS:
             raise LimitError(f"more than the limit of {MAX_TRIALS:,} auctions in one experiment")
-        if scheduler is not None:
-            if jobs is not None:
-                raise InputError("give either --jobs or --scheduler, not both")
-            if not scheduler.strip():
-                raise InputError("the scheduler's address is empty")
-            require("distributed", "--scheduler")
-        self._jobs = cores() if jobs is None else whole_number(jobs, "jobs", 1, MAX_JOBS)
-        self._scheduler = scheduler
+        self._runner = Runner(jobs, scheduler)
         self._results: dict[Trial, Measures] = {}
         self.failures: dict[Trial, str] = {}
 
@@ -99,35 +156,18 @@ class Experiment:
 
         Without a folder there is no journal.
         """
-        journal = Journal(folder, self.options) if folder else None
-        self._results, self.failures = journal.read() if journal else {}, {}
-        trials = list(dict.fromkeys(trial for series in self.plan for trial in self.trials(series)))
-        missing = [trial for trial in trials if trial not in self._results]
-        done = len(trials) - len(missing)
-        if done:
-            logging.getLogger("bidcast").warning(
-                f"resuming: {done:,} of {len(trials):,} auctions are done already"
-            )
-        batches = list(self._batches(missing))
-        if not batches:
-            return
-        jobs = min(self._jobs, len(batches))
-        if jobs > 1 or self._scheduler is not None:
-            for supplied in self._supplied.values():
-                if not isinstance(supplied.value, Instance):
-                    supplied.pack()  # a failure now has a better message than in the pool's thread
-        with (
-            local_workers(jobs) if self._scheduler is None else cluster_workers(self._scheduler)
-        ) as workers:
-            for results in _gather(workers, batches):
-                finished = {t: r for t, r in results.items() if isinstance(r, Measures)}
-                self.failures |= {t: r for t, r in results.items() if isinstance(r, str)}
-                if finished and journal:
-                    journal.add(finished)
-                self._results |= finished
-                done += len(results)
-                if progress:
-                    progress("running auctions", done, len(trials))
+        options = self.options._replace(time_limit=None)  # it changes no finished result
+        self._results, self.failures = self._runner.run(
+            list(dict.fromkeys(trial for series in self.plan for trial in self.trials(series))),
+            batches=self._batches,
+            run_batch=run_batch,
+            supplied=[
+                one for one in self._supplied.values() if not isinstance(one.value, Instance)
+            ],
+            journal=Journal(folder, options, Trial, Measures) if folder else None,
+            noun="auctions",
+            progress=progress,
+        )
 
     def trials(self, series: Series) -> Iterator[Trial]:
         for run in range(series.runs):
@@ -167,13 +207,13 @@ class Experiment:
                 yield Batch(together, self.options, version(), supplied)
 
 
-def _gather(workers: Workers, batches: list[Batch]) -> Iterator[dict[Trial, Measures | str]]:
+def _gather(workers: Workers, run_batch: RunBatch, batches: list[Any]) -> Iterator[dict[Any, Any]]:
     """Each batch's results as they arrive, and an empty dict now and then between them."""
     waiting = iter(batches)
-    running: dict[Pending, Batch] = {}
+    running: dict[Pending, Any] = {}
     while True:
         for batch in islice(waiting, workers.backlog - len(running)):
-            running[workers.submit(batch)] = batch
+            running[workers.submit(run_batch, batch)] = batch
         if not running:
             return
         finished = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done

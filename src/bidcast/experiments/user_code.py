@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -49,7 +49,7 @@ def _unpack(packed: bytes, name: str) -> Portable[Any]:
     return Portable(pickle.loads(packed), name)
 
 
-def fingerprint(function: Callable[..., object]) -> str:
+def fingerprint(function: object) -> str:
     """A digest that changes with a function's code, and the code and data that it refers to.
 
     It follows the user's own functions, classes and modules, but of an installed library only the
