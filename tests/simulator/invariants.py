@@ -213,6 +213,8 @@ class Invariants:
 
     def check_fetch(self, fetch, outcome):
         """Check a fetch's folder and its outcome, however it ended, or a follower's release."""
+        if self._world.patching:
+            self._world.patching.restore_bases()
         machine, found = fetch.machine, _read_files(fetch.machine.in_use)
         if machine.keep:
             self._check_releases(machine)

@@ -11,6 +11,7 @@ from bidcast.broadcast.client.transfer import ClientOptions
 from bidcast.broadcast.errors import TransferError
 from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.hash_cache import HashCache
+from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.install.destination import DestinationOptions, InPlace
@@ -150,6 +151,7 @@ class Server(_Process):
             UdpSender(world),
             _quietly,
             self._start_watcher,
+            history=History(world.state, world.patching.depth) if world.patching else None,
         )
         self.protocol = self.engine.protocol
         world.invariants.watch(self)

@@ -27,6 +27,7 @@ from bidcast.model.errors import InputError
 from simulator.clock import Clock, Violation
 from simulator.invariants import Invariants
 from simulator.network import Link
+from simulator.patching import Patching
 from simulator.processes import Fetch, Server
 
 LOW_BID = "0.01"  # twenty of them together still never cover the cost
@@ -115,8 +116,9 @@ class World:
         self.hashing_seconds = 0.0  # what the next scan takes besides
         self.busy_file = None
         self.faults_end = 0.0
-        self._calm = False
+        self.calm = False
         self._frames, self._triggers = 0, {}  # faults, by a frame's number or a message's name
+        self._seed, self.patching = seed, None
         self._make_files()
         self._choose_options(min(rng.randint(1, 20), rng.randint(1, 20), rng.randint(1, 20)))
         self.invariants = Invariants(self)
@@ -133,7 +135,7 @@ class World:
         self._plan()
         while self.clock.now <= self.faults_end:
             self.clock.run(self.faults_end - self.clock.now + 0.001)
-        self._calm, self._triggers = True, {}
+        self.calm, self._triggers = True, {}
         self.note("the faults have stopped")
         self._settle()
         if any(m.is_fetching for m in self.machines) and not self.config.exit_after:
@@ -181,6 +183,9 @@ class World:
             self.config = self.config._replace(gather=rng.choice((2.0, 12.0)), wait_timeout=None)
         self._followers = rng.choice((0, 0, 0.5, 1))
         self._low_bids = rng.random() < 0.25
+        if auction.lots and self._seed % 4 == 3:
+            self.patching = Patching(self, self._seed)
+            self.patching.record_earlier_releases(write_files)
         self.machines = [self._make_machine(f"c{number}") for number in range(clients)]
 
     def _make_machine(self, id):
@@ -191,6 +196,7 @@ class World:
             files[path] = older = bytearray(served[path])
             stride = rng.choice((2500, 6000))  # so that what it lacks is scattered
             older[::stride] = bytes(len(older[::stride]))
+        files = self.patching.first_files(files) if self.patching else files
         files |= {"b/extra": b"not served", "a/mine.local": b"excluded"}
         needs = {Capability.LOTS} if self.config.auction.lots else set()
         needs |= {Capability.ENCRYPTION} if self.config.encrypted else set()
@@ -286,7 +292,7 @@ class World:
 
     def on_server_exit(self, server):
         self.note("the server exits")
-        if not (server.exited or self._calm):
+        if not (server.exited or self.calm):
             self._later(self.rng.choice((0.1, 3)), self._start_server)
 
     def _start_server(self):
@@ -382,7 +388,8 @@ class World:
             data, cut = files[path], rng.randint(0, len(files[path]))
             if path in ("a/first", self.busy_file) or rng.random() < 0.7:
                 edits = data + b"more", data[:cut] + b"new" + data[cut:], self._random_file()
-                changes[path] = rng.choice(edits)
+                edit = rng.choice(edits)
+                changes[path] = self.patching.edit(data, edit) if self.patching else edit
             else:
                 changes |= {path: None, f"{path}-moved": data if rng.random() < 0.7 else b""}
         self.note(f"the served files change: {', '.join(changes)}")
@@ -489,6 +496,8 @@ class World:
                 machine.fetch.kill()
         self.clock.fail = lambda error: None
         self.clock.run(1)
+        if self.patching:
+            self.patching.close()
 
 
 class _StoryHandler(logging.Handler):

@@ -27,7 +27,10 @@ class Seals:
             self._clearing = self._lots[packed.lot.number] = pieces = {}
             self._packed = [*self._packed[-200:], *packed.blobs]
             for parcel, blob in zip(packed.parcels, packed.blobs, strict=True):
-                data = bytes(parcel.unpack(blob, manifest))
+                if parcel.base:
+                    data = self._world.patching.results[blob]
+                else:
+                    data = bytes(parcel.unpack(blob, manifest))
                 for piece in parcel.pieces:
                     size = manifest.sizes[piece]
                     pieces[manifest.digest_of(piece)], data = data[:size], data[size:]

@@ -11,11 +11,14 @@ from bidcast.broadcast.fleet.roster_file import RosterFile
 from bidcast.broadcast.fs.source import BusyFiles
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.lots import clearing, composer, layout, open_lot
+from bidcast.broadcast.market.patches.auctioneer import PatchAuctioneer
 from bidcast.broadcast.mirror.store import Store
 from bidcast.broadcast.session import membership
 from bidcast.broadcast.session.membership import Membership, State
 from bidcast.broadcast.session.server_protocol import ServerProtocol
 from bidcast.broadcast.session.turn_giver import TurnGiver
+from bidcast.broadcast.wire.messages import BadPatch
+from bidcast.broadcast.wire.patches import apply_patch
 
 
 class Undone(NamedTuple):
@@ -120,6 +123,27 @@ def _any_creditor_gets_the_key():
     return patch.object(clearing, "_has_paid", lambda entry, packed_lot, lacks: True)
 
 
+def _a_failed_patch_is_bought_again():
+    receive = PatchAuctioneer._receive
+
+    def receive_and_forget(self, bidder, message):
+        is_taken = receive(self, bidder, message)
+        if isinstance(message, BadPatch):
+            bidder.states[bidder.states == composer.OWED] = composer.NEEDED
+        return is_taken
+
+    return patch.object(PatchAuctioneer, "_receive", receive_and_forget)
+
+
+def _patches_are_trusted():
+    unpack = layout.Parcel.unpack
+
+    def unpack_unchecked(self, packed, manifest, base=b""):
+        return apply_patch(base, packed, self.size) if self.base else unpack(self, packed, manifest)
+
+    return patch.object(layout.Parcel, "unpack", unpack_unchecked)
+
+
 UNDONE = {
     "lost-client": Undone(_lost_clients_are_awaited_for_ever, "did not finish", 22),
     "restart-wait": Undone(_only_a_sale_makes_a_run_count_as_cut_short, "did not finish", 160),
@@ -131,6 +155,8 @@ UNDONE = {
     "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 54),
     "lost-turns": Undone(_a_restart_forgets_the_rollout, "more than a batch", 599),
     "no-waiting": Undone(_clients_that_cannot_stage_are_let_in, "order: ", 47),
+    "failed-patch": Undone(_a_failed_patch_is_bought_again, "one bill", 3),
+    "trusted-patch": Undone(_patches_are_trusted, "whole ", 3),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 8),
     "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
 }
