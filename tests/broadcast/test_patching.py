@@ -1,6 +1,7 @@
 """``serve --history`` with real processes: every kind of client gets an update as a patch."""
 
 import json
+import os
 import shutil
 
 import pytest
@@ -16,6 +17,7 @@ from support.broadcast_processes import (
 from bidcast.broadcast import Server, fetch, wait_for_release
 from bidcast.broadcast.client.status_client import StatusClient
 from bidcast.broadcast.fs.history import FILE_NAME
+from bidcast.broadcast.install import kept_folder
 from bidcast.broadcast.market.patches import catalogue
 from bidcast.model.errors import InputError
 
@@ -91,6 +93,27 @@ def test_an_older_kept_release_is_a_base(run):
     serve_once(run, {"other": b"things"}, "ada", keep=3)
     assert serve_once(run, SECOND, "ada", keep=3).sent < PATCH
     assert read_tree(run.root / "ada/current") == SECOND
+
+
+def test_a_pruned_release_gives_the_next_build_its_links_and_nothing_else(run, monkeypatch):
+    monkeypatch.setattr(kept_folder, "_WORTH_REUSING", 1)
+    files = {"a/same": b"same", "a/changing": b"1", "b/dropped": b"gone", "c/unwanted": b"later"}
+    folder, building = write_tree(run.served, files), run.root / "ada/releases/.building"
+    for path in folder.rglob("*"):
+        os.utime(path, (10**9, 10**9))
+    with Server(run.served, run.state, port=0, code="erasure") as server:
+        fetch(server.address, run.root / "ada", keep=1)
+        write_tree(run.root / "ada/current", {"a/added": b"by the program"})
+        write_tree(folder, {"a/changing": b"22"})
+        fetch(server.address, run.root / "ada", keep=1)
+        assert read_tree(building).keys() == files.keys() - {"a/changing"}
+        inode = (building / "a/same").stat().st_ino
+        shutil.rmtree(folder / "b")
+        receipt = fetch(server.address, run.root / "ada", keep=1, exclude=["c"])
+    assert read_tree(run.root / "ada/current") == {"a/same": b"same", "a/changing": b"22"}
+    assert [path.name for path in (run.root / "ada/current").iterdir()] == ["a"]
+    assert (run.root / "ada/current/a/same").stat().st_ino == inode
+    assert (receipt.received, receipt.deleted) == (0, 0)
 
 
 def test_a_client_of_a_part_of_the_tree_gets_a_patch_of_that_part(run):

@@ -1,7 +1,8 @@
 """Worlds with ``--history``: releases that resemble each other, and what can go wrong for a patch.
 
 A base is really altered, emptied or pruned just before a client reads it, to bid or to apply. It is
-put back a little later, and before any check, so that the checks need not know of it.
+put back a little later, and before any check, so that the checks need not know of it. These faults
+never stop, since they may cost only traffic.
 """
 
 import os
@@ -17,6 +18,7 @@ from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.market.patches import catalogue, maker
 from bidcast.broadcast.mirror.bases import Bases
 from bidcast.broadcast.wire.manifest import DIGEST_SIZE
+from bidcast.broadcast.wire.messages import Capability
 
 _STRIDE = 300  # bytes between two changes of a rebuilt file, so that no piece stays
 
@@ -44,9 +46,14 @@ class Patching(ExitStack):
         changed[start::_STRIDE] = self._rng.randbytes(len(changed[start::_STRIDE]))
         return bytes(changed)
 
-    def first_files(self, files):
-        """What a machine starts with: usually an earlier release, in place of these files."""
-        return files | self._rng.choice((*self._earlier, *self._earlier, {}))
+    def first_files(self, files, protocol):
+        """What a machine starts with. Few lack a base, or all would get pieces every time."""
+        if self._rng.random() < 0.03:
+            return files
+        earlier = self._rng.choice(self._earlier[-self.depth :])
+        if Capability.PATCHES in protocol.capabilities:
+            return files | earlier
+        return files | self._world.served.files | {"a/first": earlier["a/first"]}
 
     def edit(self, data, otherwise):
         return self.rebuilt(data) if self._rng.random() < 0.7 else otherwise
@@ -81,7 +88,7 @@ class Patching(ExitStack):
         self.enter_context(patch.object(kind, name, with_fault))
 
     def _strikes(self):
-        return not self._world.calm and self._rng.random() < self._fault_rate
+        return self._rng.random() < self._fault_rate
 
     def _spoil_base(self, bases, numbers):
         path, offset, _ = bases._spans[self._rng.choice(numbers)]
@@ -108,7 +115,10 @@ class Patching(ExitStack):
             self._world.note(f"a base in {root.relative_to(self._world.root)} is {fault}")
 
     def _has_served_pieces(self, root, path):
-        snapshot, hashes = self._world.server.protocol.snapshots.current, HashCache(None, self._world.chunking)
+        snapshot, hashes = (
+            self._world.server.protocol.snapshots.current,
+            HashCache(None, self._world.chunking),
+        )
         if not (snapshot and root.exists()):
             return True
         source = Source(root, hashes, self._world.chunk_size, Excludes(()), ())

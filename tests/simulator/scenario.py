@@ -12,6 +12,7 @@ from random import Random
 from unittest.mock import patch
 
 from bidcast.broadcast.fs.patterns import Excludes
+from bidcast.broadcast.install import kept_folder
 from bidcast.broadcast.install.commands import release_in_use, rollback
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.market.lots import auctioneer as lot_auctioneer
@@ -116,7 +117,7 @@ class World:
         self.hashing_seconds = 0.0  # what the next scan takes besides
         self.busy_file = None
         self.faults_end = 0.0
-        self.calm = False
+        self._calm = False
         self._frames, self._triggers = 0, {}  # faults, by a frame's number or a message's name
         self._seed, self.patching = seed, None
         self._make_files()
@@ -135,7 +136,7 @@ class World:
         self._plan()
         while self.clock.now <= self.faults_end:
             self.clock.run(self.faults_end - self.clock.now + 0.001)
-        self.calm, self._triggers = True, {}
+        self._calm, self._triggers = True, {}
         self.note("the faults have stopped")
         self._settle()
         if any(m.is_fetching for m in self.machines) and not self.config.exit_after:
@@ -196,13 +197,13 @@ class World:
             files[path] = older = bytearray(served[path])
             stride = rng.choice((2500, 6000))  # so that what it lacks is scattered
             older[::stride] = bytes(len(older[::stride]))
-        files = self.patching.first_files(files) if self.patching else files
         files |= {"b/extra": b"not served", "a/mine.local": b"excluded"}
         needs = {Capability.LOTS} if self.config.auction.lots else set()
         needs |= {Capability.ENCRYPTION} if self.config.encrypted else set()
         needs |= {Capability.SEALED_LOTS} if self.config.auction.mechanism.sealed else set()
         usable = [protocol for protocol in PROTOCOLS if needs <= set(protocol.capabilities)]
         protocol = rng.choice(usable) if rng.random() < 0.3 else PROTOCOLS[0]
+        files = self.patching.first_files(files, protocol) if self.patching else files
         options = MirrorOptions(
             patterns=rng.choice(((), (), (), ["a"])),
             excludes=Excludes(["*.local"]),
@@ -292,7 +293,7 @@ class World:
 
     def on_server_exit(self, server):
         self.note("the server exits")
-        if not (server.exited or self.calm):
+        if not (server.exited or self._calm):
             self._later(self.rng.choice((0.1, 3)), self._start_server)
 
     def _start_server(self):
@@ -524,6 +525,7 @@ def simulate(seed, story=None, kind=World):
         stack.enter_context(patch.dict(os.environ, BIDCAST_FOLDER_CACHE=str(root / "cache")))
         # A scale model: files of kilobytes must still take several lots, stripes and notices.
         stack.enter_context(patch.multiple(lot_auctioneer, _SMALLEST_LOT=4096, _NOTICE_BYTES=0))
+        stack.enter_context(patch.object(kept_folder, "_WORTH_REUSING", 5))
         stack.enter_context(patch.object(layout, "STRIPE_SIZE", 20_000))
         stack.enter_context(patch.object(manifest_sender, "WORTHWHILE", 1500))
         handler = _StoryHandler(story) if story else logging.NullHandler()

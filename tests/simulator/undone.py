@@ -155,8 +155,8 @@ UNDONE = {
     "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 54),
     "lost-turns": Undone(_a_restart_forgets_the_rollout, "more than a batch", 599),
     "no-waiting": Undone(_clients_that_cannot_stage_are_let_in, "order: ", 47),
-    "failed-patch": Undone(_a_failed_patch_is_bought_again, "one bill", 3),
-    "trusted-patch": Undone(_patches_are_trusted, "whole ", 3),
+    "failed-patch": Undone(_a_failed_patch_is_bought_again, "one bill", 43),
+    "trusted-patch": Undone(_patches_are_trusted, "whole ", 19),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 8),
     "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
 }

@@ -64,6 +64,10 @@ class HashCache:
                 self.unsynced = self._records.keys() & os.fsdecode(saved.unsynced).split("\0")
                 self._media = saved.media
 
+    @property
+    def files(self) -> int:
+        return len(self._records)
+
     def check_devices(self, devices: Iterable[int]) -> bool:
         """Forget the files of any device that now holds another image, and say whether one does."""
         media = {device: medium_of(device) for device in devices}

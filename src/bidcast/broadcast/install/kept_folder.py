@@ -3,7 +3,7 @@
     DIR/current -> releases/KEY
     DIR/releases/KEY/            a whole release
     DIR/releases/.KEY.listing    what it is to hold
-    DIR/releases/.building/      the next one, until it is whole
+    DIR/releases/.building/      the next one, until it is whole; a pruned one may give it a start
     DIR/releases/.state.json     the record
 
 Anything here may have been removed, or replaced by something else. So no link is ever followed, and
@@ -49,6 +49,7 @@ _RECORD, _RECORD_LOCK, _HOOK_LOCK = ".state.json", ".lock", ".hook"
 _RESERVE, _RESERVE_SIZE = ".reserve", 1 << 16  # space to give up, for a rollback on a full disk
 _KEY = re.compile(r"[0-9a-f]{32}(\.[0-9]+)?")  # an id, and a number if that name was taken
 _TRASH = ".removing"
+_WORTH_REUSING = 2000  # files in a release
 
 
 def keeps_releases(root: Path) -> bool:
@@ -195,13 +196,18 @@ class KeptFolder:
         """Remove what was discarded, and name something that could not be.
 
         Most of its files are also those of the ``survivor``, whose digests are to stay valid.
+        In a large release those names are kept for the next build, which then need not make them.
         """
         problem = ""
         for path in sorted(self.releases.glob(f".*{_TRASH}")):
             if _is_folder(path) and self._is_free(path):
                 with self._keeping_digests(survivor) as on_unlink:
-                    for inside, why in remove_tree(path, on_unlink, progress).items():
-                        problem = problem or f"cannot remove {legible(str(path / inside))}: {why}"
+                    failures = remove_tree(path, on_unlink, progress, self._reusable(survivor))
+                for inside, why in failures.items():
+                    problem = problem or f"cannot remove {legible(str(path / inside))}: {why}"
+                if not failures:
+                    with suppress(OSError):  # nothing was spared
+                        path.rename(self.building)
         with suppress(OSError), (self.releases / _RESERVE).open("xb") as reserve:
             reserve.write(os.urandom(_RESERVE_SIZE))
         return problem
@@ -214,6 +220,14 @@ class KeptFolder:
                 files.update(walk(folder, Excludes(()), (), progress).found.values())
         unshared = [file for file, names in files.items() if file.is_folder or names >= file.names]
         return sum(file.size + BLOCK for file in unshared)
+
+    def _reusable(self, survivor: str) -> Callable[[str, Status], bool]:
+        """Tells the files of a pruned release that the survivor has too, so they take no space."""
+        hashes = self._cache.open_hashes
+        is_large = hashes and hashes.files >= _WORTH_REUSING
+        if not (survivor and hashes and is_large) or os.path.lexists(self.building):
+            return lambda path, status: False
+        return lambda path, status: status.names > 1 and bool(hashes.known(path, status))
 
     @contextmanager
     def _keeping_digests(self, key: str) -> Iterator[Callable[[str, Status], None]]:

@@ -7,10 +7,11 @@ from pathlib import Path
 from bidcast.broadcast.fs.folder import DirHandle, Folder, Status
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.paths import parent
-from bidcast.broadcast.fs.walk import ProgressCallback
+from bidcast.broadcast.fs.patterns import Excludes
+from bidcast.broadcast.fs.walk import ProgressCallback, walk
 from bidcast.broadcast.mirror.attributes import Attributes, open_closed_folders
 from bidcast.broadcast.mirror.failures import Failures
-from bidcast.broadcast.mirror.options import MirrorOptions, select
+from bidcast.broadcast.mirror.options import MirrorOptions, Selection, select
 from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.wire.manifest import Manifest
 
@@ -29,7 +30,7 @@ def share_unchanged_files(
     """
     selection = select(manifest.tree, options)
     attributes = Attributes(options.within(manifest.tree), Failures(building.path))
-    files, made = list(selection.files), {""}
+    made = {""}
 
     def share(old: DirHandle, number: int) -> bool:
         file = manifest.files[number]
@@ -49,6 +50,7 @@ def share_unchanged_files(
 
     with building.handle() as new:
         open_closed_folders(new, selection.folders)
+        files = _take_over(new, manifest, selection, hashes, progress)
         for base in bases:
             with suppress(OSError), Folder(base) as folder, folder.handle() as old:
                 closed, unshared = open_closed_folders(old, selection.folders), []
@@ -64,6 +66,33 @@ def share_unchanged_files(
                     for path, mode in reversed(closed.items()):
                         old.set_mode(path, mode)
                 files = unshared
+
+
+def _take_over(
+    new: DirHandle,
+    manifest: Manifest,
+    selection: Selection,
+    hashes: HashCache,
+    progress: ProgressCallback,
+) -> list[int]:
+    """Drop the links that an earlier build or release left and this one has no use for.
+
+    Gives the files that are not yet there. One that has no other name was paid for, and stays.
+    """
+    found = walk(new.folder, Excludes(()), (), progress).found
+    missing = []
+    for number in selection.files:
+        path = manifest.files[number].path
+        status = found.pop(path, None)
+        record = status and hashes.known(path, status)
+        if not (record and record.digests == manifest.digests_of_file(number)):
+            missing.append(number)
+    wanted_folders = {folder.path for folder in selection.folders}
+    for path in sorted(found.keys() - wanted_folders, reverse=True):
+        if path and (found[path].is_folder or found[path].names > 1):
+            with suppress(OSError):
+                new.remove(path, folder=found[path].is_folder)
+    return missing
 
 
 def _link(

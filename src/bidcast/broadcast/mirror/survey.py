@@ -37,8 +37,6 @@ class Holdings:
         self.seed_locations: dict[int, tuple[str, int]] = {}  # or else a path and an offset
         self.resumed: dict[int, Status] = {}  # files with a partial one from an earlier fetch
         self.unsynced: set[str] = set()  # right files that may not be on stable storage yet
-        self._digests = manifest.digests_of(manifest.refs)
-        self._ends: list[int] = (manifest.starts * DIGEST_SIZE).tolist()
 
     def stored(self) -> bytearray:
         flags = self.at >= 0
@@ -56,7 +54,7 @@ class Holdings:
         self.seed_locations = {chunk: place for chunk, place in places if place[0] not in paths}
 
     def digests_of(self, file: int) -> bytes:
-        return self._digests[self._ends[file] : self._ends[file + 1]]
+        return self.manifest.digests_of_file(file)
 
     def sizes_of(self, file: int) -> bytes:
         span = self.manifest.positions_of(file)

@@ -166,6 +166,11 @@ class Manifest:
         """Each chunk's first position."""
         return np.flatnonzero(np.diff(np.maximum.accumulate(self.refs), prepend=-1))
 
+    @cached_property
+    def _digests_by_position(self) -> tuple[bytes, list[int]]:
+        """With where each file's begin, as a survey asks for those of every file."""
+        return self.digests_of(self.refs), (self.starts * DIGEST_SIZE).tolist()
+
     def with_tree(self, tree: Tree) -> "Manifest":
         """The same chunks in the same files, under other attributes."""
         other = copy(self)
@@ -201,8 +206,8 @@ class Manifest:
         return table[np.asarray(chunks, np.int64)].tobytes()
 
     def digests_of_file(self, file: int) -> bytes:
-        span = self.positions_of(file)
-        return self.digests_of(self.refs[span.start : span.stop])
+        digests, starts = self._digests_by_position
+        return digests[starts[file] : starts[file + 1]]
 
     def mismatch(self, chunks: Sequence[int], data: bytes | memoryview) -> int | None:
         """The first of these chunks that ``data``, which should be them all, gets wrong."""
