@@ -20,7 +20,16 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from broadcast import MB, copy_wholly, main, many_files, megabytes, random_files, tree_size
+from broadcast import (
+    MB,
+    copy_wholly,
+    debian_states,
+    main,
+    many_files,
+    megabytes,
+    random_files,
+    tree_size,
+)
 from harness import heading, row
 from releases import await_releases
 from testbed import Testbed, peak_megabytes, processor_seconds, wait_until
@@ -237,6 +246,36 @@ def unrelated(options):
                 row(job, name, f"{wire / MB:.3f}", f"{delay:.1f}")
 
 
+def rootfs(options):
+    heading(
+        "Four clients take a Debian root file system, from three earlier states and from nothing",
+        *("Server", "MB on the wire"),
+    )
+    if not shutil.which("debootstrap"):
+        print("Skipped: it needs debootstrap, and a Debian mirror.")
+        return
+    with TemporaryDirectory() as scratch:
+        *earlier, latest = debian_states(Path(scratch))
+
+        def seed(id, folder):
+            for state in earlier[int(id[1:]) :][:1]:
+                copy_wholly(state, folder)
+
+        gather = "--gather", 120, "--wait-for", 4
+        with (
+            serving(earlier[0], 4, seed=seed, archive=True) as bed,
+            bed.standing(*HISTORY, *gather) as (_, client),
+        ):
+            for state in (*earlier[1:], latest):
+                switch(bed, state)
+                client("c3", "--dry-run", "tmp").ends()  # so that the server reads it
+            before = bed.wire
+            for fetch in [client(id, "--archive", "--delete") for id in bed.hosts]:
+                fetch.ends()
+            row("--history 3", *megabytes(bed.wire - before))
+            bed.check()
+
+
 def one_of_many(options):
     count, releases = 30_000 // options.divisor, 6
     heading(
@@ -282,4 +321,4 @@ def one_of_many(options):
 
 
 if __name__ == "__main__":
-    main((updates, followers, versions, effort, unrelated, one_of_many), __doc__)
+    main((updates, followers, versions, effort, unrelated, rootfs, one_of_many), __doc__)
