@@ -202,7 +202,7 @@ def test_a_server_that_runs_out_of_time_says_who_never_came(run):
 def test_a_patient_client_may_start_before_the_server(run, monkeypatch):
     write_tree(run.served, {"a": b"data"})
     server = run.serve("--code", "erasure").stop()
-    monkeypatch.setattr("bidcast.broadcast.client.transfer._FIRST_CONTACT", 0.01)
+    monkeypatch.setattr("bidcast.broadcast.client.line._FIRST_CONTACT", 0.01)
     with pytest.raises(TransferError, match="cannot reach"):
         fetch(server.address, run.root / "c")
     run.bidcast(

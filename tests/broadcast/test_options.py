@@ -93,7 +93,7 @@ def test_fetch_refuses(tmp_path, address, options, complaint):
 
 def test_video_and_a_constant_bid_exclude_each_other(tmp_path, address):
     with pytest.raises(InputError, match="cannot go with --bid"):
-        fetch_command.command(address, tmp_path, bid="1", video=3)
+        fetch_command.command(server=address, into=tmp_path, bid="1", video=3)
 
 
 @pytest.mark.parametrize(

@@ -8,15 +8,18 @@ from contextlib import nullcontext
 from itertools import count, islice
 
 from bidcast.compiler import compiling
+from simulator.deployments import DeploymentWorld
 from simulator.rollouts import RolloutWorld
 from simulator.scenario import World, simulate
 from simulator.undone import UNDONE
+
+_SPECIAL_WORLDS = {3: DeploymentWorld, 7: RolloutWorld}  # each gets one seed in eight
 
 
 def failure_of(seed, story=None):
     """What goes wrong under a seed, or ``None``."""
     try:
-        simulate(seed, story, RolloutWorld if seed % 8 == 7 else World)
+        simulate(seed, story, _SPECIAL_WORLDS.get(seed % 8, World))
     except Exception as error:
         if story:
             traceback.print_exc()

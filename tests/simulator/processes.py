@@ -228,6 +228,7 @@ class Fetch(_Process):
             keep=machine.keep,
             following=machine.follows,
         )
+        placing = self.world.adapt(self, placing)
         http, kind = HttpClient(self.world, self), KeptReleases if machine.keep else InPlace
         try:
             with closing(kind(machine.folder, placing, cache)) as destination:

@@ -258,6 +258,10 @@ class World:
         self.faults_end = max(self.faults_end, self.clock.now + delay)
         self.clock.after(delay, action)
 
+    def adapt(self, fetch, options):
+        """The options of a fetch's destination, which another kind of world may change."""
+        return options
+
     # What the processes report.
 
     def start(self, machine):

@@ -6,9 +6,15 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+from msgspec.structs import replace
 
+from bidcast.broadcast.client.session import Session
 from bidcast.broadcast.fleet.roster_file import RosterFile
+from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.source import BusyFiles
+from bidcast.broadcast.install import hooks, lifecycle
+from bidcast.broadcast.install.keeper import Keeper
+from bidcast.broadcast.install.record import State as ReleaseState
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.lots import clearing, composer, layout, open_lot
 from bidcast.broadcast.market.patches.auctioneer import PatchAuctioneer
@@ -90,7 +96,9 @@ def _strikes_expire_in_three_seconds():
 
 
 def _any_client_puts_off_a_change():
-    return patch.object(membership, "PROGRESSING", membership.PROGRESSING | {State.IDLE})
+    connected = State.CHECKING, State.FETCHING, State.IDLE
+    is_connected = property(lambda member: member.state in connected)
+    return patch.object(membership.Member, "is_progressing", is_connected)
 
 
 def _part_files_have_no_layout():
@@ -144,7 +152,72 @@ def _patches_are_trusted():
     return patch.object(layout.Parcel, "unpack", unpack_unchecked)
 
 
+def _change_times_are_ignored(*also_ignored):
+    def known(self, path, status):
+        record = self._records.get(path)
+        ignored = {name: getattr(status, name) for name in ("ctime", "names", *also_ignored)}
+        if record and replace(record.status, **ignored) == status:
+            return replace(record, status=status)
+        return None
+
+    return patch.object(HashCache, "known", known)
+
+
+def _inodes_are_reused_unnoticed():
+    """ext4 gives a new file the inode of a removed one. tmpfs does not, so it is ignored here."""
+    return _change_times_are_ignored("inode")
+
+
+def _a_renewal_is_a_new_trial():
+    renew = lifecycle._renew
+
+    def renew_and_restart(record, event, terms):
+        if record[record.current].signature != event.entry.signature:
+            record = replace(record, running="")
+        return renew(record, event, terms)
+
+    return patch.object(lifecycle, "_renew", renew_and_restart)
+
+
+def _a_stop_is_a_verdict():
+    return patch.object(hooks, "_STOP_SECONDS", 0)
+
+
+@contextmanager
+def _a_trial_waits_for_the_server():
+    tend = Session._tend
+
+    async def tend_only_online(self):
+        if self._line.connection:
+            await tend(self)
+
+    with (
+        patch.object(Keeper, "resume", lambda self, progress: None),
+        patch.object(Session, "_tend", tend_only_online),
+    ):
+        yield
+
+
+@contextmanager
+def _any_earlier_release_is_a_way_back():
+    stage = lifecycle._stage
+
+    def stage_over_a_trial(record, event, terms):
+        if event.entry.key != record.current:
+            record = replace(record, due=None).changed(record.current, state=ReleaseState.PROVEN)
+        return stage(record, event, terms)
+
+    with _a_trial_waits_for_the_server(), patch.object(lifecycle, "_stage", stage_over_a_trial):
+        yield
+
+
 UNDONE = {
+    "reused-inode": Undone(_inodes_are_reused_unnoticed, "holds another version", 3),
+    "hidden-write": Undone(_change_times_are_ignored, "has altered bytes", 3),
+    "renewal": Undone(_a_renewal_is_a_new_trial, "quiet renewal", 3),
+    "stopped-hook": Undone(_a_stop_is_a_verdict, "fair verdicts", 3),
+    "unproven-way-back": Undone(_any_earlier_release_is_a_way_back, "never passed", 3),
+    "offline-check": Undone(_a_trial_waits_for_the_server, "is stranded", 3),
     "lost-client": Undone(_lost_clients_are_awaited_for_ever, "did not finish", 22),
     "restart-wait": Undone(_only_a_sale_makes_a_run_count_as_cut_short, "did not finish", 160),
     "restart-exit": Undone(_finishers_are_forgotten, "the server did not exit", 2),

@@ -65,9 +65,9 @@ HashCache.hash = held
 """
 
 
-def make_key(path):
+def make_key(path, key=None):
     """An Ed25519 key at ``path``, as ``ssh-keygen`` writes one. Gives the path of its ``.pub``."""
-    key = Ed25519PrivateKey.generate()
+    key = key or Ed25519PrivateKey.generate()
     path.write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption()))
     public = path.with_suffix(".pub")
     public.write_bytes(key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH))

@@ -59,6 +59,8 @@ class _Command(TyperCommand):
         for parameter in self.params if self.name in _DEPLOYED else ():
             word = parameter.opts[0].lstrip("-").replace("-", "_").upper()
             parameter.envvar = [f"BIDCAST_{str(self.name).upper()}_{word}", f"BIDCAST_{word}"]
+            if (self.name, word) == ("activate", "RELEASE"):
+                del parameter.envvar[1]  # that pins a follower, and must not lift a hold each night
             parameter.show_envvar = False  # type: ignore[attr-defined]
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

@@ -21,7 +21,7 @@ def with_flags(options: Any) -> Callable[[Command], Command]:
         @wraps(command)
         def with_options(**given: Any) -> None:
             for option in declared:
-                value = given.pop(_parameter_name(option))
+                value = given.pop(_parameter_name(option), None)
                 given[option.name] = _python_value(option, value)
             command(**given)
 

@@ -108,6 +108,13 @@ def test_a_change_is_put_off_ever_longer_but_only_for_a_fetch_that_is_getting_so
     assert membership.put_off == 0
 
 
+def test_a_losing_client_puts_nothing_off_while_it_waits_for_its_first_lot_again():
+    membership = Membership()
+    enter(membership, "a", *JOIN, Event.PASS_OVER, Event.SEND_AWAY)
+    member = enter(membership, "a", *JOIN)
+    assert (member.state, membership.put_off) == (State.FETCHING, 0)
+
+
 def test_those_that_are_sent_away_while_fetching_are_awaited_for_ten_seconds():
     membership = Membership()
     for id in "quick", "slow", "frozen":

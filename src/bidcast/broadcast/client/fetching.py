@@ -16,7 +16,7 @@ from bidcast.broadcast.client.line import PATIENCE
 from bidcast.broadcast.client.receipt import Receipt
 from bidcast.broadcast.client.session import Session
 from bidcast.broadcast.client.transfer import ClientOptions
-from bidcast.broadcast.errors import checked_path, measure
+from bidcast.broadcast.errors import cause, checked_path, measure
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.install.destination import Destination, DestinationOptions, InPlace
 from bidcast.broadcast.install.held_folder import HeldFolder, nearest_existing
@@ -87,7 +87,7 @@ def fetch(options: FetchOptions) -> Receipt:
 
     is_imagined = placing.mirror.to_be_made_in is not None
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory())) if is_imagined else into
+        folder = _stand_in(into, stack) if is_imagined else into
         held = stack.enter_context(HeldFolder(folder, None if options.dry_run else cache.lock_file))
         if not options.dry_run:
             stack.callback(cache.save)
@@ -98,6 +98,14 @@ def fetch(options: FetchOptions) -> Receipt:
         below = (change for change in receipt.changes if change.path != "./")
         receipt.changes = [Change("create", "./"), *below]
     return receipt
+
+
+def _stand_in(into: Path, stack: ExitStack) -> Path:
+    """An empty folder, for a dry run into one that does not exist."""
+    try:
+        return Path(stack.enter_context(TemporaryDirectory()))
+    except OSError as error:
+        raise InputError(f"{into}: cannot use it as a folder: {cause(error)}") from None
 
 
 def _check_combinations(options: FetchOptions) -> None:

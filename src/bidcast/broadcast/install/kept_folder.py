@@ -37,6 +37,7 @@ from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.mirror.seeds import Seed
+from bidcast.broadcast.mirror.trust import floor_in
 from bidcast.broadcast.wire.manifest import Manifest, legible
 from bidcast.model.errors import InputError
 
@@ -102,7 +103,11 @@ class KeptFolder:
     def recover(self) -> Record:
         found = self.look()
         by_age = sorted(found.folders, key=lambda key: os.lstat(self.releases / key).st_ctime_ns)
-        return recover(read_bytes(self.releases / _RECORD), by_age, found.link)
+        record = recover(read_bytes(self.releases / _RECORD), by_age, found.link)
+        for key in by_age:
+            if floor := floor_in(self.path_of(key)):
+                record = record.changed(key, name=floor.release.name, floor=floor)
+        return record
 
     def write(self, record: Record) -> None:
         self._using_reserve(lambda: write_record(self.releases / _RECORD, record))

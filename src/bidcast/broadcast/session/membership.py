@@ -93,7 +93,6 @@ SHARING = frozenset({State.FOLLOWING, State.FETCHING})
 GONE = frozenset({State.FINISHED, State.FAILED})
 SETTLED = GONE | {State.FOLLOWING}  # counts towards --exit-after
 READY = SETTLED | {State.WAITING, State.FETCHING, State.IDLE}  # counts towards --wait-for
-PROGRESSING = frozenset({State.CHECKING, State.FETCHING})  # may put off a change
 
 
 @dataclass
@@ -109,6 +108,7 @@ class Member:
     address: str = ""
     instance: bytes = b""
     restarts: int = 0  # times that this fetch was sent away
+    is_losing: bool = False  # its last bid lost, perhaps on an earlier connection
     in_wave: bool = False  # this fetch has been gathered with others
     buying: bool = False  # it said hello with needs, and has not reported that they are met
     follows: bool = False
@@ -125,6 +125,11 @@ class Member:
     def has_said_goodbye(self) -> bool:
         """Whether its fetch is known to have ended, well or badly."""
         return self.state in GONE and not self.has_timed_out
+
+    @property
+    def is_progressing(self) -> bool:
+        """Whether it is on its way to the end of its fetch, and so may put off a change."""
+        return self.state in (State.CHECKING, State.FETCHING) and not self.is_losing
 
     def on_progress(self, progress: Progress) -> None:
         self.needed, self.found, self.lacking = progress.needed, progress.found, progress.lacking
@@ -192,7 +197,7 @@ class Membership:
 
         It doubles each time that a fetch is sent away, or a busy folder would starve it.
         """
-        moving = (each.restarts for each in self.members.values() if each.state in PROGRESSING)
+        moving = (each.restarts for each in self.members.values() if each.is_progressing)
         restarts = max(moving, default=0) if self.started and self._window_ends is None else 0
         return min(GRACE_SECONDS * 2.0 ** min(restarts - 1, 16), LONGEST_GRACE) if restarts else 0.0
 
@@ -279,7 +284,9 @@ class Membership:
         before, member.state, member.note = member.state, state, note or member.note
         self._return_by.pop(member.id, None)
         member.has_timed_out = event is Event.TIME_OUT
-        if event not in (Event.WIN, Event.PASS_OVER):
+        if event in (Event.WIN, Event.PASS_OVER):
+            member.is_losing = event is Event.PASS_OVER
+        else:
             self._changed[member.id] = None
         if event is Event.LET_IN:  # with others of its batch
             self._await_straggler(member, now)
@@ -385,4 +392,4 @@ class Membership:
         self._needed += member.needed
         self._found += member.found
         member.needed = member.found = member.lacking = member.restarts = 0
-        member.loss, member.in_wave = 0.0, False
+        member.loss, member.in_wave, member.is_losing = 0.0, False, False

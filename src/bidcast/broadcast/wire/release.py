@@ -65,7 +65,7 @@ class Statement(Struct, frozen=True, forbid_unknown_fields=True):
         if found.attributes != self.digests.attributes:
             return (
                 "its permissions or times differ from those signed; sign it again if it was "
-                "touched, or else copy it with rsync -a"
+                "touched, or else copy it with rsync -a --modify-window=-1"
             )
         if found.metadata != self.digests.metadata or found.release != self.release:
             return (
