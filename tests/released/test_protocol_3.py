@@ -17,7 +17,8 @@ from support.broadcast_processes import (
     write_tree,
 )
 
-from bidcast.broadcast import fetch, sign, wait_for_release
+from bidcast.broadcast import TransferError, fetch, sign, wait_for_release
+from bidcast.broadcast.client.status_client import StatusClient
 from bidcast.broadcast.net.credentials import issue
 
 HERE = Path(__file__).parent / "third"
@@ -149,3 +150,21 @@ def test_a_released_client_gets_pieces_in_a_wave_in_which_a_new_one_gets_a_patch
     assert read_tree(run.root / "old") == read_tree(run.root / "new") == second
     assert (old["received"], new["received"]) == (200_000, 800_000)
     assert 200_000 < run.statement().cost * 524_288 / 10**6 - 800_000 < 220_000
+
+
+def test_released_followers_take_their_turns_in_a_rollout(run, released):
+    write_tree(run.served, {"good": b"1"})
+    server = run.serve("--canary", "canary")
+    for id in "canary", "other":
+        log = run.root / f"{id}.ran"
+        hook = f'ls "$BIDCAST_RELEASE_DIR"/ >> {log}; ! grep -q bad {log}'
+        run.fetch(server, id, "--follow", "--keep", 2, "--exec", hook, env=os.environ | released)
+    wait_for_release(server.address, clients=2, timeout=PATIENCE)
+    (run.served / "good").rename(run.served / "better")
+    wait_for_release(server.address, timeout=PATIENCE)
+    (run.served / "better").rename(run.served / "bad")
+    with pytest.raises(TransferError, match="canary"):
+        wait_for_release(server.address, timeout=PATIENCE)
+    operator = StatusClient(server.address)
+    wait_until(lambda: operator.status()["clients"][1]["state"] == "waiting")
+    assert (run.root / "other.ran").read_text().split() == ["good", "better"]

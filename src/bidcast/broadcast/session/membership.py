@@ -204,7 +204,7 @@ class Membership:
     @property
     def is_recovering(self) -> bool:
         """Whether any fetch that was sent away is still trying to finish."""
-        resting = SETTLED | {State.IDLE}
+        resting = SETTLED | {State.IDLE, State.WAITING}
         return any(each.restarts and each.state not in resting for each in self.members.values())
 
     @property
