@@ -245,6 +245,28 @@ def test_a_restart_does_not_give_the_same_place_in_a_batch_twice(site):
     assert net.turns() == ["ada", "bo"]
 
 
+def test_a_fetch_that_only_stages_gets_its_turn_before_it_leaves_and_keeps_it(site):
+    net = site(Policy(batch=1))
+    net.come("timer", OLD, following=False)
+    assert net.turns() == ["timer"]
+    parked = m.Installed("r0", staged="r1", why_staged="it waits for 'bidcast activate'")
+    net.say("timer", m.Hello("timer", b"\3", b"\0"), parked, m.Bye())
+    net.come("ada", STAGED, m.Follow("staged"))
+    net.now += DAY
+    net.run(2)
+    assert (net.status["rollout"]["turns"], net.status["rollout"]["halt"]) == (["timer"], None)
+    net.come("timer", PROVEN, following=False)
+    assert net.turns() == ["timer", "ada"]
+
+
+def test_a_fetch_that_gives_up_frees_its_place(site):
+    net = site(Policy(batch=1))
+    net.come("timer", OLD, following=False)
+    net.come("ada", STAGED, m.Follow("staged"))
+    net.say("timer", m.Quit("its disk is full"))
+    assert net.status["rollout"]["turns"] == ["ada"]
+
+
 def test_no_turn_is_given_that_cannot_be_saved(site):
     net = site(Policy(batch=1))
     (net.state / FILE_NAME).unlink()

@@ -40,7 +40,7 @@ class Step(Enum):
     """How far a machine has come with the release."""
 
     BEHIND = auto()  # it cannot switch yet
-    READY = auto()  # it has staged it, or cannot stage and asks for it
+    READY = auto()  # it has staged it; or it cannot stage, or will not stay, and asks for it
     SWITCHING = auto()
     PROVEN = auto()
     FAILED = auto()
@@ -57,7 +57,8 @@ class Machine(NamedTuple):
     is_here: bool = True  # it is connected, or expected back at any moment
     heard_since: float | None = 0.0  # its first report since it last connected, if any
     last_seen: float = 0.0
-    is_declining: bool = False  # it has staged the release, and puts off the switch
+    is_declining: bool = False  # it is ready for a turn, and would not use one at once
+    is_parked: bool = False  # it leaves the release staged between its fetches, with any turn
     note: str = ""  # why it has failed, declines or is behind
 
 
@@ -190,9 +191,14 @@ def _note_verdicts(rollout: Rollout, machines: Mapping[str, Machine], now: float
     for id, machine in machines.items():
         if machine.step is Step.FAILED and id not in rollout.excused:
             failures[id] = Failure(machine.note, rollout.signature)
-        elif id in turns and not machine.is_here and now > machine.last_seen + SILENCE_SECONDS:
+        elif id in turns and _is_silent(machine, now):
             failures.setdefault(id, Failure("nothing has been heard since it got its turn"))
     return replace(rollout, turns=turns, failures=failures)
+
+
+def _is_silent(machine: Machine, now: float) -> bool:
+    is_missed = not (machine.is_here or machine.is_parked)
+    return is_missed and now > machine.last_seen + SILENCE_SECONDS
 
 
 def _may_be_switching(rollout: Rollout, machine: Machine, now: float) -> bool:
@@ -236,9 +242,11 @@ def _grant(rollout: Rollout, wave: Collection[Machine], batch: int | None, now: 
     for machine in queue[:room]:
         turns[machine.id] = now
         recalled.pop(machine.id, None)
-    for machine in wave if len(queue) > room else ():
+    for machine in wave:
         is_overdue = rollout.has_turn(machine.id) and now > turns[machine.id] + DECLINING_SECONDS
-        if machine.is_declining and is_overdue:
+        if machine.is_parked:  # it is never here for long enough to give way
+            recalled.pop(machine.id, None)
+        elif machine.is_declining and is_overdue and len(queue) > room:
             recalled[machine.id] = now
     return replace(rollout, turns=turns, recalled=recalled)
 

@@ -95,7 +95,7 @@ class Fleet:
     # The clients.
 
     def on_enter(self, peer: Peer, member: Member) -> None:
-        member.follows = peer.enter.following
+        member.follows, member.stages = peer.enter.following, peer.enter.stages
         if not member.has_reported and (entry := self.roll_call.entries.get(member.id)):
             member.installed, member.relayed = entry.installed, entry.relayed
 
@@ -125,6 +125,8 @@ class Fleet:
         self._membership.note_report(member, installed)
         if self.turns:
             self.turns.on_installed(peer, self.clock())
+            if not member.follows:  # it may be gone again in a moment
+                self._decided_at = -math.inf
 
     def on_relayed(self, member: Member, sums: m.Relayed) -> None:
         self._membership.note_relayed(member, sums if sums.machines else None)

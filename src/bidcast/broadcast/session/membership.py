@@ -112,6 +112,7 @@ class Member:
     in_wave: bool = False  # this fetch has been gathered with others
     buying: bool = False  # it said hello with needs, and has not reported that they are met
     follows: bool = False
+    stages: bool = False
     has_timed_out: bool = False  # it has failed by not coming back
     has_reported: bool = False  # until it has, ``installed`` is what the roster remembers
     installed: Installed = field(default_factory=Installed)

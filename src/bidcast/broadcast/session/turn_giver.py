@@ -194,7 +194,9 @@ class TurnGiver:
         if (below := sums_behind(entry, release, signature)).failed:
             failure = f"it failed behind that relay, on {below.example}"
         step = Step.FAILED if failure is not None else self._step(entry, release)
-        is_declining = step is Step.READY and installed.staged == release and installed.why_staged
+        is_staged = step is Step.READY and installed.staged == release
+        why_staged = installed.why_staged if is_staged else ""
+        is_downloading = step is Step.READY and not is_staged and bool(member and member.stages)
         trouble = member.note if member and step is Step.BEHIND else ""
         return Machine(
             entry.id,
@@ -205,8 +207,9 @@ class TurnGiver:
             is_here=entry.is_here,
             heard_since=heard_since,
             last_seen=entry.last_seen,
-            is_declining=bool(is_declining),
-            note=failure or (installed.why_staged if is_declining else trouble),
+            is_declining=bool(why_staged) or is_downloading,
+            is_parked=bool(why_staged) and not entry.follows,
+            note=failure or why_staged or trouble,
         )
 
     def _is_empty(self, entry: RosterEntry, release: str) -> bool:
@@ -228,15 +231,16 @@ class TurnGiver:
             return Step.SWITCHING
         if installed.release == release and installed.failed_release != release:
             return Step.PROVEN
-        if installed.staged == release:
-            # A fetch that has said goodbye will ask again before it switches.
-            has_ended = not entry.follows and member and member.has_said_goodbye
-            return Step.BEHIND if has_ended else Step.READY
-        if connection and connection.held:
+        if installed.staged == release and (entry.follows or installed.why_staged):
             return Step.READY
-        if connection and connection.heard_since is not None:
-            has_given_up = member and member.state is State.FOLLOWING
-            if _stages(connection.peer) or has_given_up:
+        if member and member.stages and not entry.follows and member.has_said_goodbye:
+            return Step.BEHIND  # its next fetch asks again before it switches
+        if installed.staged == release or (connection and connection.held):
+            return Step.READY
+        if member and connection and connection.heard_since is not None:
+            if member.stages:  # a fetch with --stage leaves at once, so its turn must come first
+                return Step.BEHIND if entry.follows else Step.READY
+            if member.state is State.FOLLOWING:  # it has given up on this release
                 return Step.BEHIND
         return Step.SWITCHING if entry.id in self.rollout.turns else Step.BEHIND
 
