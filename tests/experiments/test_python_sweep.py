@@ -16,7 +16,7 @@ from support.checking import BOTH_OR_EITHER, COMBINER, ring
 
 from bidcast import Client, InputError, Instance, generate, solve, sweep
 from bidcast.cli.sweep import command
-from bidcast.experiments import local, trials
+from bidcast.experiments import runner, trials
 from bidcast.experiments.user_code import fingerprint
 
 NAMES = itertools.count()
@@ -43,7 +43,7 @@ def computed(monkeypatch):
         seen.extend(batch.trials)
         return trials.run_batch(batch)
 
-    monkeypatch.setattr(local, "run_batch", recording)
+    monkeypatch.setattr(runner, "run_batch", recording)
     return seen
 
 

@@ -214,6 +214,18 @@ def test_a_folder_resumes_until_a_policy_changes(tmp_path, monkeypatch):
     assert resumed.runs == simulate(**SMALL).runs
 
 
+def test_a_folder_does_not_resume_when_viewers_swap_policies(tmp_path):
+    def eager(now):
+        return Offer(now.earliest, 1)
+
+    def idle(now):
+        return None
+
+    options = TOGETHER | {"viewers": 3, "films": 3, "out": tmp_path}
+    assert bills(simulate(**options, policies=[eager, eager, idle])) == [4, 4, 0]
+    assert bills(simulate(**options, policies=[eager, idle, idle])) == [4, 0, 0]
+
+
 class Uncopyable:
     def __init__(self):
         self.lock = threading.Lock()

@@ -61,11 +61,13 @@ def fingerprint(function: object) -> str:
     return digest.hexdigest()[:16]
 
 
-def _describe(value: object, seen: dict[int, object]) -> Iterator[str]:
+def _describe(value: object, seen: dict[int, tuple[int, object]]) -> Iterator[str]:
     if value is None or isinstance(value, str | bytes | int | float):
         yield repr(value)
-    elif id(value) not in seen:
-        seen[id(value)] = value  # kept, so that no other object takes its id
+    elif id(value) in seen:
+        yield f"object {seen[id(value)][0]} again"  # or [f, f, g] would pass for [f, g, g]
+    else:
+        seen[id(value)] = len(seen), value  # kept, so that no other object takes its id
         yield type(value).__name__
         for part in _parts(value):
             yield from _describe(part, seen)
