@@ -63,7 +63,7 @@ docs: $(VENV)/installed-dev
 
 # Choose some with `make bench BENCH="greedy payload"`.
 BENCH ?= greedy scale json_reader startup payload matching exact lp tradeoff linear offers erasure \
-	shortest twins rounds chart reproduce broadcast releases patches rollouts
+	shortest twins rounds chart reproduce broadcast releases patches rollouts disruptions
 bench: $(VENV)/installed-dev
 	@for name in $(BENCH); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 

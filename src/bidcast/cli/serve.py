@@ -50,7 +50,10 @@ def command(
         Option(metavar="NAME", help="Serve a LAN by multicast on this interface or address."),
     ] = None,
     group: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Multicast group; default 239.255.66.67.")
+        str | None,
+        Option(
+            metavar="ADDRESS", help="Multicast group; default 239.255.66.67 or ff15::efff:4243."
+        ),
     ] = None,
     ttl: Annotated[
         int | None, Option(metavar="N", help="Multicast time to live; default 1, this link only.")
@@ -77,7 +80,7 @@ def command(
     ] = False,
     min_rate: Annotated[
         float | None,
-        Option(metavar="MBIT", help="A client that takes less goes on over TCP; default 0.25."),
+        Option(metavar="MBIT", help="Move a slower client to TCP if that helps; default 0.25."),
     ] = None,
     mtu: Annotated[
         int | None, Option(metavar="BYTES", help="Longest packet; by default found out.")
