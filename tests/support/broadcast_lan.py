@@ -153,6 +153,7 @@ class Lan(ExitStack):
         self._switch.ip(
             f"link add name {name} type bridge mcast_snooping {snooping}",
             f"link set {name} addrgenmode none",
+            *[f"address add fe80::1/64 dev {name} nodad"] * self._snoops,  # to query IPv6 from
             f"link set {name} up",
         )
 
