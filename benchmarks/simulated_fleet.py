@@ -33,7 +33,7 @@ from bidcast.broadcast.market.lots.layout import token
 from bidcast.broadcast.server.settings import MIN_RATE, PIECE_SIZE
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.mechanisms import find
 from bidcast.payload.proofs import prove
 
@@ -110,7 +110,7 @@ def _served(scratch, files, random):
     (folder := scratch / "served").mkdir()
     for number in range(files):
         (folder / f"file-{number}").write_bytes(random.randbytes(random.randint(10_000, 110_000)))
-    hashes = HashCache(scratch / "index", Chunking(PIECE_SIZE, True))
+    hashes = HashCache(scratch / "index", Pieces(PIECE_SIZE))
     return Source(folder, hashes, 1 << 19, Excludes(()), ()).scan((), 0, _quietly, forgive=True)
 
 

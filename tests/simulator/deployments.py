@@ -27,7 +27,7 @@ from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.mirror.trust import ReleasePolicy
 from bidcast.broadcast.options import HookOptions
 from bidcast.broadcast.session.server_protocol import ServerConfig
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.broadcast.wire.release import RELEASE_FILE
 from bidcast.mechanisms import find
 from simulator.clock import Killed, Violation
@@ -193,7 +193,7 @@ class DeploymentWorld(World):
 
     def _choose_options(self, clients):
         self.scan_seconds, self.chunk_size = 0.01, 4096
-        self.chunking = Chunking(_PIECE_SIZE, True)
+        self.chunking = Pieces(_PIECE_SIZE)
         self.config = ServerConfig(auction=AuctionConfig(find("erasure")), cautious_ceiling=1e6)
         self.machines, self._hosts = [], {}
         for id in ("m0", "m1")[: min(clients, 2)]:

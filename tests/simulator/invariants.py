@@ -335,7 +335,7 @@ def _pieces(manifest):
     """The paths that have each thing that is billed: a piece, or a chunk under its name."""
     paths = {}
     for position, number in enumerate(manifest.refs.tolist()):
-        name = "" if manifest.cut.by_content else manifest.name(number)
+        name = "" if manifest.cut.piece_size else manifest.name(number)
         piece = name, manifest.digest_of(number)
         paths.setdefault(piece, set()).add(manifest.chunk_at(position).path)
     return paths

@@ -14,7 +14,7 @@ from bidcast.broadcast.fleet.rollout import Policy
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.server.status import server_status
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.mechanisms import find
 from bidcast.model.errors import InputError
 from simulator.clock import Violation
@@ -106,7 +106,7 @@ class RolloutWorld(World):
             soak=rng.choice((0, 0, 5.0, math.inf)),
             batch=rng.choice((None, 1, 1, 2)),
         )
-        self.chunking = Chunking(1024, True)
+        self.chunking = Pieces(1024)
         self.config = self.config._replace(
             auction=AuctionConfig(find("erasure")),
             wait_for=1,

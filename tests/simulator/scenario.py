@@ -20,7 +20,7 @@ from bidcast.broadcast.market.lots import layout
 from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.session import manifest_sender
 from bidcast.broadcast.session.server_protocol import ServerConfig
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 from bidcast.broadcast.wire.messages import Capability
 from bidcast.broadcast.wire.protocols import PROTOCOLS
 from bidcast.mechanisms import find
@@ -168,7 +168,7 @@ class World:
         auction = AuctionConfig(find(*rng.choice(names).split("/"), sealing=True))
         auction = auction._replace(deadline=rng.choice((0.05, 0.5, 0.5)))
         self.chunk_size = rng.choice((4096, 16_384))
-        self.chunking = Chunking(1024, True) if auction.lots else Chunking(self.chunk_size)
+        self.chunking = Pieces(1024) if auction.lots else FixedChunks(self.chunk_size)
         ceiling = rng.choice((None, 3000, 10_000, 10_000, 100_000))
         self.config = ServerConfig(
             auction=auction,

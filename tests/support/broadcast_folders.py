@@ -14,11 +14,11 @@ from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.mirror.apply import Mirror
 from bidcast.broadcast.mirror.inventory import flagged
 from bidcast.broadcast.mirror.options import MirrorOptions
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 from bidcast.broadcast.wire.manifest_format import parse_manifest
 
 NOBODY = 65534
-CHUNKS, PIECES = Chunking(4), Chunking(256, True)
+CHUNKS, PIECES = FixedChunks(4), Pieces(256)
 
 
 def quietly(stage, done, total):

@@ -24,8 +24,9 @@ from bidcast.broadcast.session.client_protocol import ClientProtocol
 from bidcast.broadcast.session.server_protocol import ServerConfig, ServerProtocol
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
+from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 from bidcast.broadcast.wire.datagrams import BEACON, MTU
-from bidcast.broadcast.wire.manifest import Chunking, Manifest, Node, Tree, digest
+from bidcast.broadcast.wire.manifest import Manifest, Node, Tree, digest
 
 LATENCY = 0.001
 
@@ -252,7 +253,7 @@ class World:
         self.state, self.config = state, AuctionConfig(**options)
         largest = max(map(len, self.data))
         self.manifest = manifest or manifest_of(
-            self.data, Chunking(largest, self.config.lots), chunk_size or largest
+            self.data, (Pieces if self.config.lots else FixedChunks)(largest), chunk_size or largest
         )
         self.stations = []
         self.lots = []  # as each was announced

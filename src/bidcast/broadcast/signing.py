@@ -15,7 +15,8 @@ from bidcast.broadcast.errors import cause, checked_path, measure
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
-from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES, Chunking
+from bidcast.broadcast.wire.chunking import Pieces
+from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES
 from bidcast.broadcast.wire.release import (
     MAX_NAME_LENGTH,
     RELEASE_FILE,
@@ -66,7 +67,7 @@ def sign(
             f"a release's name has 1 to {MAX_NAME_LENGTH} printable characters, not {quote(name)}"
         )
     days = None if expires is None else min(measure(expires, "--expires"), _LONGEST_LIFE)
-    cut = Chunking(whole_number(piece_size, "--piece-size", *PIECE_SIZES), True)
+    cut = Pieces(whole_number(piece_size, "--piece-size", *PIECE_SIZES))
     excludes = Excludes([exclude] if isinstance(exclude, str) else exclude)
     if root.is_file():
         raise InputError(f"{root}: only a folder can be signed")

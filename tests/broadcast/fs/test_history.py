@@ -12,7 +12,7 @@ from support.broadcast_simulation import MemorySource, manifest_of
 
 from bidcast.broadcast.errors import SourceChanged
 from bidcast.broadcast.fs.history import FILE_NAME, History
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import Pieces
 
 SIZE = 20_000
 COMMON = [b"text " * (SIZE // 5), Random("common").randbytes(SIZE)]
@@ -21,7 +21,7 @@ COMMON = [b"text " * (SIZE // 5), Random("common").randbytes(SIZE)]
 def release(number, signature=b""):
     """Two pieces that every release has, and ten of its own."""
     pieces = COMMON + [Random(f"{number} {n}").randbytes(SIZE) for n in range(10)]
-    manifest = manifest_of(pieces, Chunking(SIZE, True), SIZE, f"{number:032x}")
+    manifest = manifest_of(pieces, Pieces(SIZE), SIZE, f"{number:032x}")
     return MemorySource(manifest.with_tree(manifest.tree._replace(signature=signature)), pieces)
 
 

@@ -14,7 +14,7 @@ from support.broadcast_processes import write_tree
 from bidcast import InputError, LimitError
 from bidcast.broadcast.errors import SourceChanged
 from bidcast.broadcast.fs import hash_cache
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks
 from bidcast.broadcast.wire.protocol1 import Protocol1
 
 
@@ -35,7 +35,7 @@ def age(root):
 def test_files_are_listed_in_natural_order_and_cut_into_named_chunks(served):
     write_tree(served, {"s10": b"abcde", "s2": b"f", "s3": b"", "d/x": b"gh"})
     (served / "d/e/f").mkdir(parents=True)
-    snapshot = source_of(served, Chunking(3)).snapshot
+    snapshot = source_of(served, FixedChunks(3)).snapshot
     for manifest in (snapshot.manifest, Protocol1.parse_manifest(snapshot.encoding(Protocol1)[0])):
         assert [file.path for file in manifest.files] == ["d/x", "s2", "s3", "s10"]
         assert [folder.path for folder in manifest.tree.folders] == ["", "d", "d/e", "d/e/f"]
@@ -165,7 +165,7 @@ def test_too_many_chunks_are_refused_before_hashing(served):
     with (served / "huge").open("wb") as file:
         file.truncate(2**33)
     with pytest.raises(LimitError, match="raise --chunk-size"):
-        source_of(served, Chunking(1))
+        source_of(served, FixedChunks(1))
     with pytest.raises(LimitError, match="raise --piece-size"):
         source_of(served, PIECES)
 

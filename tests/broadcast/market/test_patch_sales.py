@@ -11,7 +11,8 @@ from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.market.patches import catalogue, maker
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.manifest import SHORT_DIGEST, Chunking, digest, shorten
+from bidcast.broadcast.wire.chunking import Pieces
+from bidcast.broadcast.wire.manifest import SHORT_DIGEST, digest, shorten
 from bidcast.mechanisms import find
 from bidcast.model.amounts import UNIT
 
@@ -31,7 +32,7 @@ def versions(count, edit=400):
 
 def snapshot_of(pieces):
     release = digest(b"".join(pieces)).hex()[:32]
-    return MemorySource(manifest_of(pieces, Chunking(SIZE, True), SYMBOL, release), pieces)
+    return MemorySource(manifest_of(pieces, Pieces(SIZE), SYMBOL, release), pieces)
 
 
 class MemoryBases:

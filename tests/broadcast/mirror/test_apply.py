@@ -37,7 +37,7 @@ from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.mirror import preflight
 from bidcast.broadcast.mirror.part_files import hidden_path
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="changing owners needs root")
 
@@ -428,7 +428,7 @@ def test_any_changes_on_both_sides_are_mirrored_and_nothing_outside_is_touched(
     outside = write_tree(root / "outside", {"a": bytes(5000), "b/a": b"precious"})
     untouched, source = (
         describe(outside),
-        source_of(served, cut if cut.by_content else Chunking(1000)),
+        source_of(served, cut if cut.piece_size else FixedChunks(1000)),
     )
     for _ in range(3):
         for _ in range(random.randint(0, 14)):

@@ -24,7 +24,7 @@ from support.broadcast_folders import (
 from support.broadcast_processes import write_tree
 
 from bidcast.broadcast import TransferError
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="owners and devices need root")
 
@@ -136,7 +136,7 @@ def make(path, leaves, outside, random):
         os.mknod(path, mode | 0o640, os.makedev(1, random.choice([3, 5])))
 
 
-@given(st.integers(0, 2**32), st.sampled_from([Chunking(1000), PIECES]))
+@given(st.integers(0, 2**32), st.sampled_from([FixedChunks(1000), PIECES]))
 def test_any_changes_on_both_sides_are_mirrored_wholly(tmp_path_factory, seed, cut):
     root, random = tmp_path_factory.mktemp("trees"), Random(seed)
     served, into = write_tree(root / "served", {}), write_tree(root / "into", {})

@@ -19,7 +19,7 @@ from bidcast.broadcast.fs.folder import data_spans
 from bidcast.broadcast.fs.locks import Use, lock_folder
 from bidcast.broadcast.mirror import preflight
 from bidcast.broadcast.mirror.part_files import hidden_path
-from bidcast.broadcast.wire.manifest import Chunking
+from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 
 FILES = {"a/b/データ.bin": b"0123456789", "empty": b"", "n" * 255: b"xyz"}
 DATA = "a/b/データ.bin"
@@ -116,7 +116,7 @@ def test_pieces_in_the_partial_file_of_an_older_version_still_count(tmp_path, in
     assert read_tree(into) == read_tree(served)
 
 
-@pytest.mark.parametrize("cut", [Chunking(65536), Chunking(16384, True)], ids=["chunks", "pieces"])
+@pytest.mark.parametrize("cut", [FixedChunks(65536), Pieces(16384)], ids=["chunks", "pieces"])
 def test_zeros_become_holes_and_need_no_space(tmp_path, into, cut, monkeypatch):
     files = {"image": BIG + bytes(8 << 20) + BIG + bytes(1 << 20)}
     with (probe := tmp_path / "probe").open("wb") as file:
@@ -141,11 +141,11 @@ def test_the_spans_of_data_are_those_of_a_block_by_block_search(runs, offset):
 def test_zeros_replace_what_an_older_partial_file_has_there(tmp_path, into):
     files = {"a": bytes(8192) + b"end"}
     write_tree(into, {hidden_path("a"): BIG})
-    copy(source_of(write_tree(tmp_path / "new", files), Chunking(4096)), into)
+    copy(source_of(write_tree(tmp_path / "new", files), FixedChunks(4096)), into)
     assert read_tree(into) == files
 
 
-@pytest.mark.parametrize("cut", [Chunking(1000), PIECES], ids=["chunks", "pieces"])
+@pytest.mark.parametrize("cut", [FixedChunks(1000), PIECES], ids=["chunks", "pieces"])
 def test_space_is_needed_for_whole_files_and_only_until_the_old_ones_go(
     tmp_path, into, cut, monkeypatch
 ):

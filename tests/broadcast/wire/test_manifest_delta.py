@@ -9,8 +9,8 @@ from support.broadcast_processes import read_tree, write_tree
 
 from bidcast.broadcast import Server, fetch, wait_for_release
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.wire.chunking import FixedChunks
 from bidcast.broadcast.wire.compression import QUICK_PORTABLE, compress
-from bidcast.broadcast.wire.manifest import Chunking
 from bidcast.broadcast.wire.manifest_delta import BlockSource, Reassembly
 
 OLD = Random(0).randbytes(150_000) + bytes(50_000)
@@ -27,7 +27,7 @@ def edited(changes):
 @given(edits, st.lists(edits, min_size=1, max_size=3))
 def test_one_patch_completes_the_manifest_for_clients_with_different_earlier_ones(new, olds):
     encoded = compress(edited(new), QUICK_PORTABLE)
-    source, wanted = BlockSource(encoded, Chunking(1024)), 0
+    source, wanted = BlockSource(encoded, FixedChunks(1024)), 0
     clients = [Reassembly(source.outline) for _ in olds]
     for client, old in zip(clients, olds, strict=True):
         client.search(edited(old))
@@ -42,7 +42,7 @@ def test_noise_for_an_outline_or_a_patch_is_refused(noise):
     with pytest.raises(ProtocolError):
         Reassembly(noise)
     with pytest.raises(ProtocolError):
-        Reassembly(BlockSource(compress(OLD), Chunking(1024)).outline).finish(noise)
+        Reassembly(BlockSource(compress(OLD), FixedChunks(1024)).outline).finish(noise)
 
 
 @pytest.fixture

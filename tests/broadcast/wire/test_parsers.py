@@ -15,9 +15,10 @@ from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.market.lots.layout import lay_out, pack_lot
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
+from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 from bidcast.broadcast.wire.compression import compress, expand
 from bidcast.broadcast.wire.datagrams import FULL_SYMBOL, Beacon, Envelope, SealedEnvelope
-from bidcast.broadcast.wire.manifest import Chunking, Manifest, Metadata, Node, Tree, digest
+from bidcast.broadcast.wire.manifest import Manifest, Metadata, Node, Tree, digest
 from bidcast.broadcast.wire.manifest_format import encode_manifest, parse_manifest
 from bidcast.broadcast.wire.protocol1 import Protocol1
 from bidcast.broadcast.wire.protocol2 import Protocol2
@@ -34,8 +35,8 @@ TREE = Tree(
     unread=["d/"],
     specials=[],
 )
-CHUNKED = Manifest(TREE, Chunking(4), 4, [2, 0, 3], range(5), [4, 1, 4, 4, 1], bytes(160))
-PIECED = Manifest(TREE, Chunking(256, True), 9, [2, 0, 3], [0, 1, 0, 0, 1], [4, 1], bytes(64))
+CHUNKED = Manifest(TREE, FixedChunks(4), 4, [2, 0, 3], range(5), [4, 1, 4, 4, 1], bytes(160))
+PIECED = Manifest(TREE, Pieces(256), 9, [2, 0, 3], [0, 1, 0, 0, 1], [4, 1], bytes(64))
 OWNED = Metadata(0o104755, 12, 34, (0, 0), ((b"user.a", b"1"),))
 ARCHIVE = Tree(
     files=[Node(name, 0, 0o755, 5, "", OWNED, 1, 0) for name in "ab"],
@@ -46,10 +47,10 @@ ARCHIVE = Tree(
     unread=[],
     specials=[Node("null", 0, 0o666, 7, "", Metadata(0o20666, 0, 0, (1, 3)))],
 )
-ARCHIVED = Manifest(ARCHIVE, Chunking(4), 4, [0, 0], [], [], b"")
+ARCHIVED = Manifest(ARCHIVE, FixedChunks(4), 4, [0, 0], [], [], b"")
 TEXT = b"text " * 100
 LOT, (PACKED,) = pack_lot(1, 512, [([0], TEXT)], paid=False, level=3)
-ONE_PIECE = Manifest(Tree([Node("t", 500)]), Chunking(256, True), 9, [1], [0], [500], digest(TEXT))
+ONE_PIECE = Manifest(Tree([Node("t", 500)]), Pieces(256), 9, [1], [0], [500], digest(TEXT))
 WELCOME = m.Welcome(bytes(32), bytes(32), 10**6, "127.255.255.255", 7667, TAG)
 UP = [
     m.Relayed("release", "signature", 5, 3, 2, 1, "why"),
@@ -294,14 +295,14 @@ def test_a_manifest_with_an_unsafe_or_repeated_name_is_refused(paths):
         *((tree, encode_manifest, parse_manifest) for tree in (files, links)),
     ):
         with pytest.raises(ProtocolError, match=r"name|links|column"):
-            parse(encode(Manifest(tree, Chunking(1), 1, [0] * len(tree.files), [], [], b"")))
+            parse(encode(Manifest(tree, FixedChunks(1), 1, [0] * len(tree.files), [], [], b"")))
 
 
 def test_nothing_may_lie_beneath_a_link_and_no_mode_is_setuid():
     tree = Tree([Node("l/x")], [Node("")], [Node("l", target="/")])
     with pytest.raises(ProtocolError, match="outside the folders"):
-        parse_manifest(encode_manifest(Manifest(tree, Chunking(1), 1, [0], [], [], b"")))
-    manifest = Manifest(Tree([Node("x", mode=0o6755)]), Chunking(1), 1, [0], [], [], b"")
+        parse_manifest(encode_manifest(Manifest(tree, FixedChunks(1), 1, [0], [], [], b"")))
+    manifest = Manifest(Tree([Node("x", mode=0o6755)]), FixedChunks(1), 1, [0], [], [], b"")
     assert parse_manifest(encode_manifest(manifest)).files[0].mode == 0o755
 
 

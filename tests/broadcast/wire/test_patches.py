@@ -15,8 +15,8 @@ from support.broadcast_simulation import manifest_of
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.market.lots.layout import lay_out, patch_lot
 from bidcast.broadcast.wire import messages as m
+from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.broadcast.wire.compression import compress
-from bidcast.broadcast.wire.manifest import Chunking
 from bidcast.broadcast.wire.patches import (
     HistoryAnswer,
     apply_patch,
@@ -112,7 +112,7 @@ def test_held_bases_survive_the_wire(flags):
     ],
 )
 def test_a_senseless_lot_with_a_base_is_refused(change):
-    manifest = manifest_of([b"one", b"two"], Chunking(256, True), 256)
+    manifest = manifest_of([b"one", b"two"], Pieces(256), 256)
     lot = patch_lot(1, 256, [0], [4, 5, 9], b"a patch", paid=False)
     assert lay_out(lot, manifest)[0].base == [4, 5, 9]
     with pytest.raises(ProtocolError):

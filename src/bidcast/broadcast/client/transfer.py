@@ -25,7 +25,8 @@ from bidcast.broadcast.mirror.deletion import Baseline
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.plan import Change
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.manifest import Chunking, Manifest, digest
+from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
+from bidcast.broadcast.wire.manifest import Manifest, digest
 from bidcast.broadcast.wire.manifest_delta import Reassembly, uncompressed
 from bidcast.broadcast.wire.patches import HistoryAnswer
 from bidcast.model.amounts import format_amount, to_decimal
@@ -34,6 +35,10 @@ from bidcast.runtime.memory import collector_paused
 
 log = logging.getLogger(__name__)
 
+_BIDDERS: dict[type[Chunking], Callable[[BidderContext], Bidder]] = {
+    FixedChunks: RoundBidder,
+    Pieces: LotBidder,
+}
 _COMMIT_SECONDS = 0.5  # paid chunks are synced and confirmed in batches
 
 
@@ -125,7 +130,6 @@ class Transfer:
         if history and history.catalogue:
             find_bases = partial(mirror.find_bases, history.catalogue)
             await disk.do(partial(disk.in_thread, find_bases), connection)
-        kind = LotBidder if mirror.manifest.cut.by_content else RoundBidder
         context = BidderContext(
             id=self._options.id,
             welcome=protocol.welcome,
@@ -135,7 +139,7 @@ class Transfer:
             agent=self.agent,
             earlier=self._bidder,
         )
-        self._bidder = bidder = kind(context)
+        self._bidder = bidder = _BIDDERS[type(mirror.manifest.cut)](context)
         protocol.set_bidder(bidder)
         self.reporter.follow(context.inventory, self._received)
         connection.wake()
@@ -184,7 +188,7 @@ class Transfer:
         )
         receipt.needed, receipt.found = tally.needed, max(0, tally.needed - received)
         receipt.sent, receipt.deleted = self._sent, tally.deleted
-        receipt.lots = mirror.manifest.cut.by_content
+        receipt.lots = _BIDDERS[type(mirror.manifest.cut)] is LotBidder
         if self._options.dry_run:
             receipt.changes, receipt.problem = self._changes, mirror.problem()
         return receipt
@@ -254,7 +258,7 @@ class Transfer:
             if known:
                 reassembly.search(uncompressed(known))
             elif size := reassembly.piece_size:
-                reassembly.search(self._destination.likeness(Chunking(size, True), disk.report))
+                reassembly.search(self._destination.likeness(Pieces(size), disk.report))
 
         await disk.do(partial(disk.in_thread, search), connection)
         patch = await ask(m.AskBlocks(protocol.receiver.deaf, reassembly.request()))

@@ -15,7 +15,8 @@ from msgspec.structs import replace
 from bidcast.broadcast.errors import cause
 from bidcast.broadcast.fs.folder import BLOCK, DirHandle, Status, data_spans, read_at, status_of
 from bidcast.broadcast.fs.mounts import medium_of
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Chunking, digest
+from bidcast.broadcast.wire.chunking import Chunking
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, digest
 from bidcast.runtime.files import replace_file
 
 log = logging.getLogger(__name__)
@@ -180,14 +181,7 @@ def _cut_blocks(
     while offset < size:
         block = memoryview(read_at(descriptor, offset, min(block_size, size - offset)))
         last = len(block) < block_size or offset + len(block) == size
-        if cut.by_content:
-            from pyfastcdc import FastCDC
-
-            # A block's last piece ends only because the block does, so it is cut again.
-            lengths = [piece.length for piece in FastCDC(cut.size).cut_buf(block)]
-            lengths = lengths if last else lengths[:-1]
-        else:
-            lengths = [min(cut.size, len(block) - at) for at in range(0, len(block), cut.size)]
+        lengths = cut.lengths(block, is_last=last)
         yield block, lengths
         offset = size if last else offset + sum(lengths)
 

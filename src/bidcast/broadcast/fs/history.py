@@ -20,8 +20,9 @@ from bidcast.broadcast.errors import Problems, ProtocolError, SourceChanged, Tra
 from bidcast.broadcast.fs.source import Snapshot
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.wire.bitsets import Flags
+from bidcast.broadcast.wire.chunking import Integers
 from bidcast.broadcast.wire.compression import expand, shrink
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Integers, digest
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, digest
 from bidcast.broadcast.wire.manifest_format import parse_pieces
 
 log = logging.getLogger(__name__)

@@ -164,7 +164,8 @@ class Source:
         if registry:
             registry.mark_names(root, Use.SERVED)
         self._root, self._hashes, self._chunk_size = root, hashes, chunk_size
-        self._heed_signature, self._was_signed = heed_signature and hashes.cut.by_content, False
+        self._heed_signature = heed_signature and hashes.cut.piece_size  # which a signature names
+        self._was_signed = False
         self._is_dated_ahead = False  # which the clock, and no change of the folder, may mend
         self._excludes, self._private = excludes, private
         self._checksum, self._registry = checksum, registry
@@ -445,21 +446,16 @@ class Source:
         self._check_size(sum(counts))
         sizes = np.frombuffer(b"".join(record.sizes for record in records), np.uint32)
         digests = np.frombuffer(b"".join(r.digests for r in records), f"V{DIGEST_SIZE}")
-        firsts = refs = np.arange(len(sizes))
-        if cut.by_content:
-            _, unsorted, kinds = np.unique(digests, return_index=True, return_inverse=True)
-            firsts = np.sort(unsorted)
-            refs = np.searchsorted(firsts, unsorted[kinds])
+        firsts, refs = cut.number(digests)
         table = refs, sizes[firsts], digests[firsts].tobytes()
         return Manifest(tree, cut, self._chunk_size, counts, *table)
 
     def _check_size(self, chunks: int) -> None:
         cut = self._hashes.cut
         if chunks > cut.most:
-            unit = "piece" if cut.by_content else "chunk"
             raise LimitError(
-                f"{self._root}: it has more than the limit of {cut.most:,} {unit}s; "
-                f"raise --{unit}-size, or serve fewer files"
+                f"{self._root}: it has more than the limit of {cut.most:,} {cut.unit}s; "
+                f"raise --{cut.unit}-size, or serve fewer files"
             )
 
     def _warn(self, message: str) -> None:

@@ -24,7 +24,8 @@ from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.mirror.part_files import is_hidden
 from bidcast.broadcast.mirror.seeds import Seed
 from bidcast.broadcast.mirror.trust import ReleasePolicy
-from bidcast.broadcast.wire.manifest import Chunking, Manifest
+from bidcast.broadcast.wire.chunking import Chunking
+from bidcast.broadcast.wire.manifest import Manifest
 
 log = logging.getLogger(__name__)
 

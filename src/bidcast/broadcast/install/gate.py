@@ -43,7 +43,7 @@ class Gate:
         """Check a manifest, or raise ``Declined``. The entry's key is empty if it is new here."""
         tree, policy = manifest.tree, self._policy
         is_strict = policy.key_files or policy.only or self._is_exact
-        if (is_strict or has_seeds) and not manifest.cut.by_content:
+        if (is_strict or has_seeds) and not manifest.cut.piece_size:
             raise Declined("--keep, --seed, --trust and --release need a server on --code erasure")
         if is_strict and tree.withheld:
             raise Declined(f"the server offers nothing just now, since {tree.withheld}")

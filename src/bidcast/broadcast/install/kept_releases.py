@@ -29,7 +29,8 @@ from bidcast.broadcast.mirror.deletion import Baseline
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.mirror.sharing import share_unchanged_files
-from bidcast.broadcast.wire.manifest import Chunking, Manifest, Tree
+from bidcast.broadcast.wire.chunking import Chunking
+from bidcast.broadcast.wire.manifest import Manifest, Tree
 from bidcast.broadcast.wire.manifest_delta import uncompressed
 from bidcast.broadcast.wire.manifest_format import encode_manifest
 from bidcast.broadcast.wire.release import RELEASE_FILE

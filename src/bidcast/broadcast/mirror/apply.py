@@ -23,7 +23,7 @@ from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.mirror.plan import Change, Plan
 from bidcast.broadcast.mirror.seeds import Seed
 from bidcast.broadcast.mirror.store import Store
-from bidcast.broadcast.mirror.survey import Surveyor
+from bidcast.broadcast.mirror.survey import SURVEYORS, Surveyor
 from bidcast.broadcast.wire.manifest import Manifest, Node
 from bidcast.model.errors import quote
 
@@ -61,6 +61,7 @@ class Mirror:
         self.prepared = self.finished = False
         self._folder, self._hashes, self._cache, self._report = folder, hashes, cache, report
         self._options = options = options.within(manifest.tree)
+        self._surveyor_kind = SURVEYORS[type(manifest.cut)]
         self.selection = select(manifest.tree, options)
         self._failures = Failures(folder.path)
         self._attributes = Attributes(options, self._failures)
@@ -79,7 +80,7 @@ class Mirror:
         self._deleter = Deleter(manifest.tree, contents.found, self._failures)
         with folder.handle() as handle:
             folder.watch_device(contents.found[""].device, handle.enter(""))
-            surveyor = Surveyor(manifest, contents.found, handle, hashes, report, seeds)
+            surveyor = self._surveyor_kind(manifest, contents.found, handle, hashes, report, seeds)
             self._holdings = holdings = surveyor.survey(self.selection.files)
             self.plan = Plan(
                 holdings=holdings,
@@ -215,7 +216,7 @@ class Mirror:
 
     def _walk(self) -> Contents:
         tree, options = self.manifest.tree, self._options
-        everything = self.manifest.cut.by_content or options.delete or not options.patterns
+        everything = self._surveyor_kind.looks_everywhere or options.delete or not options.patterns
         served = set() if everything else {node.path for node in tree.nodes()}
         folders = set() if everything else {folder.path for folder in tree.folders}
 
@@ -235,7 +236,7 @@ class Mirror:
     def _plan_moves(self, surveyor: Surveyor) -> None:
         """A file that was renamed on the server is renamed here too, which takes no space."""
         plan, files, options = self.plan, self.manifest.files, self._options
-        if not (plan.delete and self.manifest.cut.by_content and options.perms):
+        if not (plan.delete and surveyor.looks_everywhere and options.perms):
             return
         user = os.geteuid() if hasattr(os, "geteuid") else 0
         leaving = [

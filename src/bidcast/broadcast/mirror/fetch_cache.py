@@ -9,7 +9,8 @@ from pathlib import Path
 from tempfile import gettempdir
 
 from bidcast.broadcast.fs.hash_cache import HashCache, recall, remember
-from bidcast.broadcast.wire.manifest import Chunking, digest
+from bidcast.broadcast.wire.chunking import Chunking
+from bidcast.broadcast.wire.manifest import digest
 
 _OLD = 90 * 86400  # seconds
 _OURS = re.compile(r"[0-9a-f]{32}(-[0-9a-f]{8}\.manifest|\.pieces|\.chunks)")
@@ -56,8 +57,7 @@ class FetchCache:
         return self._open(digest(b"seed " + os.fsencode(os.path.realpath(seed))).hex()[:32], cut)
 
     def _open(self, stem: str, cut: Chunking) -> HashCache:
-        kind = "pieces" if cut.by_content else "chunks"
-        hashes = HashCache(self.folder / f"{stem}.{kind}", cut)
+        hashes = HashCache(self.folder / f"{stem}.{cut.unit}s", cut)
         if not self._trust_hashes:
             hashes.keep_only(())
         return hashes

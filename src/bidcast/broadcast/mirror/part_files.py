@@ -11,7 +11,8 @@ from struct import Struct
 
 from bidcast.broadcast.fs.folder import read_at, status_of, write_at
 from bidcast.broadcast.fs.hash_cache import Record
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, MAX_PIECES, PARTIAL_SUFFIX, digest
+from bidcast.broadcast.wire.chunking import MAX_PIECES
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, PARTIAL_SUFFIX, digest
 
 _HIDDEN = re.compile(rf"(?:.*/)?\.[0-9a-f]{{32}}{re.escape(PARTIAL_SUFFIX)}\Z", re.DOTALL)
 _FOOTER, _MAGIC = Struct("<I8s"), b"bidcast1"  # after the layout: its number of pieces, and a mark

@@ -344,12 +344,9 @@ class Store:
 
     def _write_layout(self, handle: DirHandle, number: int) -> None:
         """Let a part file that has to wait say which pieces belong in it."""
-        holdings, size = self._holdings, self._manifest.files[number].size
-        if self._manifest.cut.by_content:
+        if layout := self._holdings.layout_of(number):
             with self._partial(handle, number) as descriptor:
-                write_layout(
-                    descriptor, size, holdings.sizes_of(number), holdings.digests_of(number)
-                )
+                write_layout(descriptor, self._manifest.files[number].size, *layout)
         self._laid_out.add(number)
 
     def _seal(self, handle: DirHandle, number: int, report: ProgressCallback) -> None:

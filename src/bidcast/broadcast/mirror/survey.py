@@ -2,9 +2,11 @@
 
 import os
 import time
+from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.mirror.part_files import hidden_path, is_hidden, read_layout
 from bidcast.broadcast.mirror.seeds import Seed, seed_path
 from bidcast.broadcast.wire.bitsets import as_flags
+from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
 from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, digest, shorten
 
 
@@ -65,16 +68,29 @@ class Holdings:
         return Record(status, self.sizes_of(file), self.digests_of(file))
 
     def partial_path(self, file: int) -> str:
-        """Where a file gathers. Pieces move between versions, so each of those has its own."""
-        salt = self.digests_of(file) if self.manifest.cut.by_content else b""
-        return hidden_path(self.manifest.files[file].path, salt)
+        """Where a file gathers."""
+        return hidden_path(self.manifest.files[file].path)
+
+    def layout_of(self, file: int) -> tuple[bytes, bytes] | None:
+        """The sizes and digests that its part file must list, if offsets do not tell its chunks."""
+        return None
 
 
-class Surveyor:
-    """Finds the holdings in a folder.
+class PieceHoldings(Holdings):
+    """Pieces move between the versions of a file, so each version has a part file of its own."""
 
-    Fixed chunks count only at their own offset in a file of their own name. Pieces count anywhere.
-    """
+    def partial_path(self, file: int) -> str:
+        return hidden_path(self.manifest.files[file].path, salt=self.digests_of(file))
+
+    def layout_of(self, file: int) -> tuple[bytes, bytes] | None:
+        return self.sizes_of(file), self.digests_of(file)
+
+
+class Surveyor(ABC):
+    """Finds the holdings in a folder. ``SURVEYORS`` has the one for each way of cutting files."""
+
+    looks_everywhere: ClassVar[bool]  # or only in the files that have a served name
+    _holdings_kind: ClassVar[type[Holdings]]
 
     def __init__(
         self,
@@ -87,7 +103,7 @@ class Surveyor:
     ) -> None:
         self._manifest, self._found, self._handle, self._hashes = manifest, found, handle, hashes
         self._report, self._done = report, 0
-        self._holdings = Holdings(manifest, found, seeds)
+        self._holdings = self._holdings_kind(manifest, found, seeds)
         self._records: dict[str, Record] = {}  # of files that are not right
 
     def survey(self, wanted: Sequence[int]) -> Holdings:
@@ -120,7 +136,7 @@ class Surveyor:
         as_flags(holdings.filled)[settled] = True
         for positions in (np.flatnonzero(as_flags(holdings.filled)), np.flatnonzero(settled)):
             holdings.at[manifest.refs[positions]] = positions
-        if manifest.cut.by_content and not all(map(holdings.right.__getitem__, wanted)):
+        if not all(map(holdings.right.__getitem__, wanted)):
             self._search(wanted)
         return holdings
 
@@ -142,20 +158,13 @@ class Surveyor:
             self._note_seeds(path, manifest.positions_of(number))
         return moves
 
+    @abstractmethod
     def _examine(self, number: int, status: Status, record: Record | None) -> None:
         """Compare a served file with the one that has its name here."""
-        holdings, file = self._holdings, self._manifest.files[number]
-        if self._manifest.cut.by_content:
-            record = record or self._hashes.hash(self._handle, file.path, self._advance)
-            holdings.right[number] = record.digests == holdings.digests_of(number)
-            self._records[file.path] = record
-            return
-        begun, matching = time.time_ns(), self._matching(file.path, number)
-        if status.size == file.size and len(matching) == self._manifest.counts[number]:
-            holdings.right[number] = 1
-            self._hashes.note(file.path, holdings.record_of(number, status), begun)
-        else:
-            self._note_seeds(file.path, matching)
+
+    @abstractmethod
+    def _search(self, wanted: Sequence[int]) -> None:
+        """Look elsewhere for what the wanted files still lack."""
 
     def _resume(self, number: int, *, wanted: bool) -> None:
         """Take up what an earlier fetch left in a file's part file."""
@@ -199,8 +208,43 @@ class Surveyor:
             chunk = self._manifest.chunk_at(position)
             self._holdings.seed_locations[chunk.number] = path, chunk.offset
 
+    def _advance(self, size: int) -> None:
+        self._done += size
+        self._report("checking", self._done, None)
+
+
+class ChunkSurveyor(Surveyor):
+    """Fixed chunks count only at their own offset, in a file of their own name."""
+
+    looks_everywhere = False
+    _holdings_kind = Holdings
+
+    def _examine(self, number: int, status: Status, record: Record | None) -> None:
+        holdings, file = self._holdings, self._manifest.files[number]
+        begun, matching = time.time_ns(), self._matching(file.path, number)
+        if status.size == file.size and len(matching) == self._manifest.counts[number]:
+            holdings.right[number] = 1
+            self._hashes.note(file.path, holdings.record_of(number, status), begun)
+        else:
+            self._note_seeds(file.path, matching)
+
     def _search(self, wanted: Sequence[int]) -> None:
-        """Look in every other file for the pieces that are still missing."""
+        """There is nowhere else to look."""
+
+
+class PieceSurveyor(Surveyor):
+    """Pieces count wherever they lie: in any file, part file or seed."""
+
+    looks_everywhere = True
+    _holdings_kind = PieceHoldings
+
+    def _examine(self, number: int, status: Status, record: Record | None) -> None:
+        holdings, file = self._holdings, self._manifest.files[number]
+        record = record or self._hashes.hash(self._handle, file.path, self._advance)
+        holdings.right[number] = record.digests == holdings.digests_of(number)
+        self._records[file.path] = record
+
+    def _search(self, wanted: Sequence[int]) -> None:
         manifest, holdings = self._manifest, self._holdings
         taken = {
             file.path for file, right in zip(manifest.files, holdings.right, strict=True) if right
@@ -253,9 +297,11 @@ class Surveyor:
                         self._holdings.seed_locations[missing.pop(piece)] = path, offset
         return layout is not None
 
-    def _advance(self, size: int) -> None:
-        self._done += size
-        self._report("checking", self._done, None)
+
+SURVEYORS: dict[type[Chunking], type[Surveyor]] = {
+    FixedChunks: ChunkSurveyor,
+    Pieces: PieceSurveyor,
+}
 
 
 def _pieces_of(record: Record) -> Iterator[tuple[bytes, int, int]]:

@@ -12,7 +12,7 @@ from bidcast.broadcast.net.token_bucket import TokenBucket
 from bidcast.broadcast.server.engine import Engine
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.manifest import MAX_PIECES
+from bidcast.broadcast.wire.chunking import MAX_PIECES
 
 MESSAGE_RATE = 5000  # a second; a faster client is read more slowly
 MAX_FRAME = (64 << 10) + MAX_PIECES // 4  # with the two bitmaps of a hello

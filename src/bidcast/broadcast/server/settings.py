@@ -20,7 +20,8 @@ from bidcast.broadcast.net.medium import (
 )
 from bidcast.broadcast.session.server_protocol import ServerConfig
 from bidcast.broadcast.transport.rate_control import MBIT
-from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES, Chunking
+from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
+from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES
 from bidcast.broadcast.wire.messages import MAX_CLIENTS, MAX_PAYLOAD
 from bidcast.model.errors import InputError, quote, whole_number
 from bidcast.model.limits import MAX_WIDTH
@@ -141,9 +142,9 @@ class Settings:
     @property
     def cut(self) -> Chunking:
         return (
-            Chunking(self.piece_size or PIECE_SIZE, True)
+            Pieces(self.piece_size or PIECE_SIZE)
             if self.auction.lots
-            else Chunking(self.chunk_size)
+            else FixedChunks(self.chunk_size)
         )
 
     @cached_property

@@ -7,8 +7,9 @@ from msgspec.structs import replace
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire import messages as m
+from bidcast.broadcast.wire.chunking import MAX_PIECES
 from bidcast.broadcast.wire.compression import THOROUGH, compress, expand
-from bidcast.broadcast.wire.manifest import MAX_PIECES, Manifest
+from bidcast.broadcast.wire.manifest import Manifest
 from bidcast.broadcast.wire.manifest_format import encode_manifest, parse_manifest
 
 

@@ -14,38 +14,19 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from blake3 import blake3
 from msgspec import Meta, Struct
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.wire.chunking import Chunking, Integers
 
 DIGEST_SIZE = 32
 SHORT_DIGEST = 5  # bytes by which to look for a piece, where a false match does no harm
-MAX_CHUNKS = 1 << 20  # rounds keep sets of them as integers
-MAX_PIECES = 1 << 22
 MAX_MANIFEST_SIZE = 256 << 20
 PIECE_SIZE = 16384  # by default
 PIECE_SIZES = 256, 1 << 18  # the least and most that may be asked for
 PARTIAL_SUFFIX = ".bidcast-part"
 
-Integers = NDArray[np.int64]
 _DeviceNumber = Annotated[int, Meta(ge=0, lt=2**31)]
-
-
-class Chunking(Struct, array_like=True, frozen=True):
-    """How files are cut: into chunks of ``size`` bytes, or by content into about that."""
-
-    size: int
-    by_content: bool = False
-
-    @property
-    def largest(self) -> int:
-        """The most bytes in one chunk."""
-        return 4 * self.size if self.by_content else self.size
-
-    @property
-    def most(self) -> int:
-        """The most chunks in one manifest."""
-        return MAX_PIECES if self.by_content else MAX_CHUNKS
 
 
 class Metadata(Struct, array_like=True, frozen=True, gc=False):

@@ -14,8 +14,9 @@ from msgspec import Meta, Struct, msgpack
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire.bitsets import bitmap_of, bitset, from_bitmap, members
+from bidcast.broadcast.wire.chunking import Chunking
 from bidcast.broadcast.wire.compression import QUICK_PORTABLE, compress, expand
-from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE, PIECE_SIZES, Chunking
+from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE, PIECE_SIZES
 from bidcast.broadcast.wire.messages import pack, parse
 
 WORTHWHILE = 1 << 16  # bytes of an encoded manifest, below which it is sent whole
@@ -47,7 +48,7 @@ class BlockSource:
         size = 1 << min(max(round(math.log2(len(document) * 2) / 2), 10), 16)
         self._blocks = list(_cut(document, size))
         hashes = b"".join(map(_hash, self._blocks))
-        self.outline = pack(_Outline(size, hashes, cut.size if cut.by_content else None))
+        self.outline = pack(_Outline(size, hashes, cut.piece_size))
 
     def parse_request(self, bitmap: bytes) -> int:
         """The bitset of the blocks that a client asks for, or ``ProtocolError``."""

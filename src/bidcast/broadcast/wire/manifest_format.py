@@ -11,14 +11,13 @@ from msgspec import Meta, Struct, msgpack
 from numpy.typing import ArrayLike
 
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Integers, Pieces
 from bidcast.broadcast.wire.compression import QUICK_PORTABLE, compress, expand
 from bidcast.broadcast.wire.manifest import (
     DIGEST_SIZE,
     MAX_MANIFEST_SIZE,
     PARTIAL_SUFFIX,
     PIECE_SIZES,
-    Chunking,
-    Integers,
     Manifest,
     Metadata,
     Node,
@@ -101,7 +100,7 @@ def files_with_pieces(data: bytes, short_digests: bytes) -> list[str]:
     paths = _split(columns.files)
     counts = _numbers(columns.counts, "<u4", len(paths))
     coded = _numbers(columns.refs, "<u4", int(counts.sum()))
-    refs = _resolve(coded, len(is_sought), Chunking(PIECE_SIZES[0], by_content=True))
+    refs = _resolve(coded, len(is_sought), Pieces(PIECE_SIZES[0]))
     files = np.unique(np.repeat(np.arange(len(paths)), counts)[is_sought[refs]])
     return [paths[file] for file in files if not _is_unsafe(paths[file])]
 
@@ -123,7 +122,7 @@ def to_columns(manifest: Manifest) -> ManifestColumns:
     files, folders, links = (_join(node.path for node in kind) for kind in kinds)
     return ManifestColumns(
         chunk_size=manifest.chunk_size,
-        piece_size=cut.size if cut.by_content else None,
+        piece_size=cut.piece_size,
         files=files,
         folders=folders,
         links=links,
@@ -151,7 +150,7 @@ def from_columns(columns: ManifestColumns) -> Manifest:
     files, folders, links = map(_split, (columns.files, columns.folders, columns.links))
     specials = _split(columns.archive.specials) if columns.archive else []
     check_paths(files + links + specials, folders)
-    cut = Chunking(columns.piece_size or columns.chunk_size, columns.piece_size is not None)
+    cut = Pieces(columns.piece_size) if columns.piece_size else FixedChunks(columns.chunk_size)
     counts = _numbers(columns.counts, "<u4", len(files))
     sizes = _numbers(columns.sizes, "<u4", len(columns.digests) // DIGEST_SIZE)
     refs = _resolve(_numbers(columns.refs, "<u4", int(counts.sum())), len(sizes), cut)
@@ -249,13 +248,7 @@ def _parse_archive(
 def _resolve(coded: Integers, chunks: int, cut: Chunking) -> Integers:
     new = coded == 0
     seen = np.cumsum(new)
-    repeats = len(coded) > chunks
-    if (
-        len(coded) > cut.most
-        or new.sum() != chunks
-        or np.any(coded > seen)
-        or (repeats and not cut.by_content)
-    ):
+    if len(coded) > cut.most_positions(chunks) or new.sum() != chunks or np.any(coded > seen):
         raise ProtocolError("the manifest's digests do not match its files")
     return np.where(new, seen, coded) - 1
 

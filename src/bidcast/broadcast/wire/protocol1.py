@@ -8,15 +8,8 @@ from msgspec import Meta, Struct, msgpack
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.manifest import (
-    DIGEST_SIZE,
-    MAX_CHUNKS,
-    Chunking,
-    Manifest,
-    Node,
-    Tree,
-    legible,
-)
+from bidcast.broadcast.wire.chunking import MAX_CHUNKS, FixedChunks
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, Node, Tree, legible
 from bidcast.broadcast.wire.manifest_format import check_paths
 from bidcast.broadcast.wire.messages import MAX_PAYLOAD, pack, parse
 from bidcast.broadcast.wire.protocol2 import Protocol2
@@ -143,4 +136,6 @@ def _parse_manifest(data: bytes) -> Manifest:
         [Node(path) for path in sorted(folders)],
         attributes=False,
     )
-    return Manifest(tree, Chunking(size), size, counts, np.arange(chunks), sizes, document.digests)
+    return Manifest(
+        tree, FixedChunks(size), size, counts, np.arange(chunks), sizes, document.digests
+    )

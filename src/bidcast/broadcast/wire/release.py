@@ -58,7 +58,7 @@ class Statement(Struct, frozen=True, forbid_unknown_fields=True):
 
     def mismatch(self, manifest: Manifest, found: Digests) -> str:
         """How a manifest with the digests ``found`` differs from what was signed, if it does."""
-        if not manifest.cut.by_content or manifest.cut.size != self.piece_size:
+        if manifest.cut.piece_size != self.piece_size:
             return f"it was signed for --code erasure --piece-size {self.piece_size}"
         if found.contents != self.digests.contents:
             return "its files, their contents or the --exclude patterns differ from those signed"

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bidcast.broadcast.market.lots.layout import MAX_LOT_PIECES
-from bidcast.broadcast.wire.manifest import Integers
+from bidcast.broadcast.wire.chunking import Integers
 from bidcast.broadcast.wire.messages import MAX_PARCELS
 
 # What a piece is to a client. An owed one was bought on an earlier connection, and is yet to be

@@ -13,7 +13,7 @@ from bidcast.broadcast.market.lots.composer import ABSENT, HELD, NEEDED, OFFERED
 from bidcast.broadcast.market.lots.layout import Parcel
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.bitsets import Flags, from_bitmap, to_flags
-from bidcast.broadcast.wire.manifest import Integers
+from bidcast.broadcast.wire.chunking import Integers
 
 
 class Won(NamedTuple):

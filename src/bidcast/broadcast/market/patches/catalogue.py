@@ -8,7 +8,8 @@ import numpy as np
 from bidcast.broadcast.fs.history import PastRelease, keys_of
 from bidcast.broadcast.market.lots.layout import MAX_BASE_PIECES, MAX_LOT_PIECES
 from bidcast.broadcast.wire.bitsets import Flags
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Integers, Manifest, shorten
+from bidcast.broadcast.wire.chunking import Integers
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, shorten
 from bidcast.broadcast.wire.patches import MAX_CATALOGUE
 
 PART_SIZE = 16 << 20  # bytes that one patch makes; two threads make two halves sooner than a whole

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from bidcast.broadcast.market.patches.catalogue import Recipe
 from bidcast.broadcast.transport.fec import count_symbols
 from bidcast.broadcast.wire.bitsets import Flags
-from bidcast.broadcast.wire.manifest import Integers
+from bidcast.broadcast.wire.chunking import Integers
 
 Weights = NDArray[np.float64]  # the bytes that each piece would take in a lot of pieces
 
