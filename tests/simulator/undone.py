@@ -153,7 +153,9 @@ def _patches_are_trusted():
 
 
 def _change_times_are_ignored(*also_ignored):
-    def known(self, path, status):
+    def known(self, path, status, exactly=HashCache.known):
+        if self._file and self._file.name == "index":  # the server's
+            return exactly(self, path, status)
         record = self._records.get(path)
         ignored = {name: getattr(status, name) for name in ("ctime", "names", *also_ignored)}
         if record and replace(record.status, **ignored) == status:

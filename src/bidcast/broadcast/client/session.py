@@ -311,7 +311,7 @@ class Session:
         assert protocol.welcome
         if not standing.covers(protocol.welcome.manifest):
             self._admission = None  # so the server reads its folder again
-            await self._quit(standing.note or "it begins again")
+            await self._quit(standing.note or "its folder needs mending, so it begins again")
             return Event.HUNG_UP
         self._tell_installed()
         if not line.can(m.Capability.STAYING):
