@@ -256,3 +256,23 @@ def test_a_follower_restores_what_was_removed(run, remove):
     remove(run.root / "c/current")
     wait_until(lambda: follower.output.count("is complete") == 2)
     assert read_tree(run.root / "c/current") == {"version": b"1"}
+
+
+def test_a_follower_keeps_its_connection_through_good_and_bad_releases(run):
+    write_tree(run.served, {"version": b"1"})
+    server = run.serve(*ERASURE)
+    count_connections = """
+from bidcast.broadcast.client.http_client import HttpClient
+def connect(self, connect=HttpClient.connect):
+    print("connecting", flush=True)
+    return connect(self)
+HttpClient.connect = connect
+"""
+    args = "--follow", "--keep", 2, "--check", '! grep 2 "$BIDCAST_RELEASE_DIR/version"'
+    follower = run.fetch(server, "c", *args, prelude=count_connections)
+    wait_for_release(server.address, timeout=PATIENCE)
+    write_tree(run.served, {"version": b"2"})
+    follower.says("is rolled back")
+    write_tree(run.served, {"version": b"3"})
+    wait_for_release(server.address, timeout=PATIENCE)
+    assert follower.output.count("connecting") == 1

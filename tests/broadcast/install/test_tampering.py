@@ -6,6 +6,7 @@ import subprocess
 import time
 from pathlib import Path
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 from support.broadcast_folders import describe
@@ -13,6 +14,7 @@ from support.broadcast_processes import make_key, read_tree, wait_until, write_t
 from support.broadcast_site import SHARED, fails_for, logging_as
 
 from bidcast.broadcast import TransferError, rollback
+from bidcast.broadcast.fs import source
 from bidcast.broadcast.fs.hash_cache import HashCache
 
 DAY = 86_400 * 10**9
@@ -172,6 +174,16 @@ def test_a_release_that_is_dated_ahead_is_withheld(site, monkeypatch):
     assert "its signature is dated" in site.server.status()["problems"][0]
     site.sign("v2")
     assert site.take().release_name == "v2"
+
+
+def test_a_server_whose_clock_was_behind_offers_the_release_once_it_is_right(site, monkeypatch):
+    site.follow()
+    behind = SimpleNamespace(time_ns=lambda: time.time_ns() - 9 * DAY, monotonic=time.monotonic)
+    with monkeypatch.context() as wrong_clock:
+        wrong_clock.setattr(source, "time", behind)
+        site.ship("v2")
+        wait_until(lambda: site.server.status()["problems"])
+    site.comes_to_run("v2")
 
 
 def test_a_key_that_is_no_longer_trusted_sets_no_floor(site, monkeypatch):

@@ -186,6 +186,20 @@ def test_waiting_after_a_new_signature_waits_for_the_retry(site):
     assert site.version() == "v2"
 
 
+def test_a_fetch_that_loses_the_server_during_its_hook_still_counts_as_finished(site, run):
+    run.state = site.root / "other-state"
+    server = run.serve(*(options := ("--code", "erasure", "--exit-after", 1)))
+    hook = "touch begun; until test -e go; do sleep 0.05; done"
+    taking = site.start("--exec", hook, "--patience", PATIENCE, address=server.address)
+    wait_until(Path("begun").exists)
+    server.kill()
+    server.wait()
+    server = run.serve(*options, port=server.port)
+    Path("go").touch()
+    taking.ends()
+    assert "'c' finished" in server.ends().log
+
+
 def test_a_rollback_during_a_hook_stands(site, run):
     site.take()
     site.ship("v2")

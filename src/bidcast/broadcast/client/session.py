@@ -191,11 +191,11 @@ class Session:
                 "--follow needs a newer server: one of protocol 1 or 2 announces nothing"
             )
         await self._disk.wait(connection)  # a hook may be about to give its verdict
-        if not self._standing.covers(admission.welcome.manifest):
-            return Event.NEW_OFFER
-        if not admission.rollout:
+        is_known = self._standing.covers(admission.welcome.manifest)
+        if is_known and not admission.rollout:
             self._keeper.on_turn(m.Turn(self._keeper.offered.id, granted=True))
-        return Event.KNOWN_OFFER
+        # A fetch that is to end says hello again, since only that lets it say goodbye.
+        return Event.KNOWN_OFFER if is_known and self._on_release else Event.NEW_OFFER
 
     async def _survey(self) -> Event:
         self._standing.forget()
@@ -266,7 +266,8 @@ class Session:
         except TransferError as error:
             if not self._on_release:
                 raise
-            self._standing.on_failure(error, self._standing.manifest)
+            if legible(str(error)) != self._standing.note:  # or its retry would never come
+                self._standing.on_failure(error, self._standing.manifest)
             return
         if self._staged:
             self._conclude(self._staged)
@@ -303,7 +304,6 @@ class Session:
         """Tell the server that nothing more is wanted of this manifest, and say what comes next."""
         line, standing = self._line, self._standing
         if self._result and not self._on_release:
-            standing.forget()  # should it have to come back, only a hello lets it say goodbye
             return Event.FINISHED
         if not (connection := line.connection):
             return Event.HUNG_UP

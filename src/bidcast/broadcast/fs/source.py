@@ -166,7 +166,7 @@ class Source:
         self._root, self._hashes, self._chunk_size = root, hashes, chunk_size
         self._heed_signature = heed_signature and hashes.cut.piece_size  # which a signature names
         self._was_signed = False
-        self._is_dated_ahead = False  # which the clock, and no change of the folder, may mend
+        self.is_dated_ahead = False  # which the clock, and no change of the folder, may mend
         self._excludes, self._private = excludes, private
         self._checksum, self._registry = checksum, registry
         self._marked: Identity | None = None
@@ -291,7 +291,7 @@ class Source:
         self._hashes.keep_only(records)
         self._hashes.mark_synced(records)  # which concerns only a client
         indexed = all(self._hashes.known(path, status) for path, status in files.items())
-        self._settled = contents if indexed and not (unread or self._is_dated_ahead) else None
+        self._settled = contents if indexed and not (unread or self.is_dated_ahead) else None
         return None if self.problem else Snapshot(root, manifest)
 
     def _locate(self) -> tuple[Path, str]:
@@ -317,7 +317,7 @@ class Source:
     def _signature_problem(self, manifest: Manifest, digests: Digests, signature: bytes) -> str:
         """Why a folder that is signed, or was until now, does not match its signature."""
         self._was_signed |= bool(signature)
-        self._is_dated_ahead = False
+        self.is_dated_ahead = False
         if not self._was_signed:
             return ""
         if not signature:
@@ -327,7 +327,7 @@ class Source:
         if unread := manifest.tree.unread:
             return f"its folder is signed, and it cannot read {quote(unread[0])}"
         if signed.statement.signed > time.time_ns() + CLOCK_ALLOWANCE:
-            self._is_dated_ahead = True
+            self.is_dated_ahead = True
             return (
                 f"its signature is dated {format_date(signed.statement.signed)}, and clients that "
                 "took it would refuse all earlier ones; mend the wrong clock, and sign again"

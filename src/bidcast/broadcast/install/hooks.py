@@ -28,6 +28,8 @@ _INHERITED = "BIDCAST_THREADS", "BIDCAST_FOLDER_CACHE"
 # The shell tells the guard its session before the command begins. The command's output goes to
 # standard error, since standard output is for the fetch's own result.
 _LAUNCHER = 'echo $$ && exec /bin/sh -c "$1" >&2'
+# Read now, since bidcast's own files may be replaced while a follower runs.
+_GUARD_PROGRAM = Path(hook_guard.__file__).read_text("utf-8")
 
 
 class HookCall(NamedTuple):
@@ -116,7 +118,7 @@ def _started(
                 process.kill()
         return
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", Path(hook_guard.__file__).read_text()],
+        [sys.executable, "-I", "-S", "-c", _GUARD_PROGRAM],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         pass_fds=[] if lock is None else [lock],  # the next hook waits until this one is over

@@ -10,6 +10,7 @@ from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.jobs import BlockingJob
 
 _LONGEST_SETTLING = 10.0  # seconds for which a fetch waits for a folder that is being written
+_CLOCK_SECONDS = 5.0  # between scans of a release that is dated ahead, as our clock may be behind
 
 Waiter = Callable[[Snapshot, float], None]  # gets the snapshot on sale, and the time
 
@@ -41,6 +42,7 @@ class SnapshotSwitch:
         self._settling = False  # the folder is being changed
         self._changes = 0  # times that it began to be
         self._wanted_since = math.inf
+        self._scanned_at = 0.0
         self._failed_reads: set[str] = set()
         self._waiting: list[tuple[int, Waiter]] = []  # each with the oldest scan that will do
 
@@ -79,8 +81,11 @@ class SnapshotSwitch:
 
     def scan_due(self, now: float) -> float:
         """When to begin the next scan. One in the midst of a change would ship half of it."""
-        if self._scanning or self._scans_begun >= self._wanted_scan:
+        if self._scanning:
             return math.inf
+        if self._scans_begun >= self._wanted_scan:
+            is_waiting_for_the_clock = self.problem and self._source.is_dated_ahead
+            return self._scanned_at + _CLOCK_SECONDS if is_waiting_for_the_clock else math.inf
         self._wanted_since = min(self._wanted_since, now)
         return self._wanted_since + (_LONGEST_SETTLING if self._settling and self.on_sale else 0)
 
@@ -114,7 +119,7 @@ class SnapshotSwitch:
         self._release_waiters(now)
 
     def _on_scanned(self, number: int, changes: int, snapshot: Snapshot, now: float) -> None:
-        self._scanning = False
+        self._scanning, self._scanned_at = False, now
         torn = self.on_sale and changes != self._changes  # a change began while it was read
         if torn and now < self._wanted_since + _LONGEST_SETTLING:
             self.refresh()
