@@ -154,9 +154,9 @@ def by_casync(old, new, scratch):
 
 
 def by_zstd(old, new, scratch):
-    """A patch from a tar file of one version to that of the other, at level 19."""
+    """A patch from a tar file of one version to that of the other, at level 9."""
     base, result = (write_tar(each, scratch / f"{each.name}.tar") for each in (old, new))
-    command = "zstd", "-19", "--long=27", f"--patch-from={base}", "-c", result
+    command = "zstd", "-9", "--long=27", f"--patch-from={base}", "-c", result
     return len(subprocess.run(command, **QUIETLY).stdout)
 
 
