@@ -3,6 +3,8 @@
 import shutil
 import sqlite3
 import stat
+import threading
+import time
 from contextlib import closing
 from random import Random
 from types import SimpleNamespace
@@ -62,6 +64,21 @@ def test_going_back_to_a_release_makes_it_the_newest(tmp_path):
     for number in (0, 1, 0, 2):
         past = serve(history, release(number))
     assert [each.digest for each in past] == [release(0).digest]
+
+
+def test_a_release_that_comes_hard_on_the_last_waits_for_its_pieces(tmp_path):
+    history, has_begun = History(tmp_path, 1), threading.Event()
+
+    def slowly(*progress):
+        has_begun.set()
+        time.sleep(0.1)
+
+    history.add(release(0))
+    copying = threading.Thread(target=history.copy_pieces, args=(release(0), slowly))
+    copying.start()
+    has_begun.wait()
+    assert history.add(release(1))[0].stored.all()
+    copying.join()
 
 
 def test_a_release_whose_files_have_changed_has_no_stored_pieces(tmp_path):

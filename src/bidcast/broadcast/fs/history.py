@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 FILE_NAME = "history.sqlite"
 
 _BATCH = 4 << 20  # bytes that are added in one transaction
+_LONGEST_WAIT = 10.0  # seconds
 _RESERVE = 8 << 20  # bytes of the disk that are left to the ledger
 # A kill loses at most one transaction. A power cut may damage the file, which costs only traffic,
 # whereas syncing it would hold up the ledger.
@@ -87,8 +88,10 @@ class History:
     def add(self, snapshot: Snapshot) -> list[PastRelease]:
         """Note a release, drop what is now too old, and give the others, the newest first.
 
-        This is quick. ``copy_pieces`` does the rest.
+        It waits a little for the last release to be copied. ``copy_pieces`` does the rest.
         """
+        if self._copying.acquire(timeout=_LONGEST_WAIT):
+            self._copying.release()
         self.problems.clear("history")
         for _ in range(2):  # a damaged file is replaced
             with self._reporting_failure():
