@@ -227,7 +227,7 @@ UNDONE = {
     "busy-file": Undone(_strikes_expire_in_three_seconds, "did not finish", 157),
     "low-bid": Undone(_any_client_puts_off_a_change, "held a fetch up", 9),
     "double-bill": Undone(_part_files_have_no_layout, "one bill", 129),
-    "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 54),
+    "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 45),
     "lost-turns": Undone(_a_restart_forgets_the_rollout, "more than a batch", 599),
     "no-waiting": Undone(_clients_that_cannot_stage_are_let_in, "order: ", 47),
     "failed-patch": Undone(_a_failed_patch_is_bought_again, "one bill", 43),
