@@ -175,11 +175,15 @@ def test_a_busy_peer_is_waited_for_and_a_machine_that_has_gone_is_not(site):
     lan = site("ipv4")
     brief = "from bidcast.broadcast.server import connection; connection._SILENCE = 2"
     server = lan.serve(prelude=brief)
+    server.send_signal(signal.SIGSTOP)
     follower = lan.fetch("a", "--follow", "--patience", 4)  # so a silence of 2 s is the limit
+    wait_until(lambda: lan.hosts["a"].run("ss", "-Htn"))
+    time.sleep(3)
+    server.send_signal(signal.SIGCONT)
     wait_until(lambda: [each["state"] for each in lan.status()["clients"]] == ["following"])
     for busy in server, follower:
         busy.send_signal(signal.SIGSTOP)
-        time.sleep(4)
+        time.sleep(3)
         busy.send_signal(signal.SIGCONT)
     assert "trying again" not in follower.log
     assert "is lost" not in server.log

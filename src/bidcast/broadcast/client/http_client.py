@@ -110,15 +110,13 @@ class HttpClient:
         for protocol in PROTOCOLS:
             with self._translating():
                 try:
-                    # What has never answered may be no server at all, rather than a busy one.
-                    async with asyncio.timeout(None if self._met else self._silence):
-                        control = await self.http.ws_connect(
-                            self._url + protocol.control_path(),
-                            heartbeat=liveness.heartbeat(self._silence),
-                            timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
-                            max_msg_size=m.MAX_PAYLOAD + (1 << 20),
-                            **self._access(),
-                        )
+                    control = await self.http.ws_connect(
+                        self._url + protocol.control_path(),
+                        heartbeat=liveness.heartbeat(self._silence),
+                        timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
+                        max_msg_size=m.MAX_PAYLOAD + (1 << 20),
+                        **self._access(),
+                    )
                 except aiohttp.WSServerHandshakeError as error:
                     if error.status != 404:
                         raise

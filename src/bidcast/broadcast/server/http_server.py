@@ -37,10 +37,12 @@ _CONTROL_PATHS = {protocol.control_path(): protocol for protocol in PROTOCOLS}
 _SLICE = 1 << 18
 _REASSURE_SECONDS = 1.0
 
-# aiohttp would print a traceback for every line of noise that is sent to the port.
+# aiohttp would print a traceback for every line of noise that is sent to the port, and for every
+# client that hangs up before it is answered.
+_STRANGERS_FAULTS = HttpProcessingError, ConnectionError
 _http_log = logging.getLogger(f"{__name__}.http")
 _http_log.addFilter(
-    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], _STRANGERS_FAULTS))
 )
 
 
