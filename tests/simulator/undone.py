@@ -214,7 +214,7 @@ def _any_earlier_release_is_a_way_back():
 
 
 UNDONE = {
-    "reused-inode": Undone(_inodes_are_reused_unnoticed, "holds another version", 3),
+    "reused-inode": Undone(_inodes_are_reused_unnoticed, "holds another version", 59),
     "hidden-write": Undone(_change_times_are_ignored, "has altered bytes", 3),
     "renewal": Undone(_a_renewal_is_a_new_trial, "quiet renewal", 43),
     "stopped-hook": Undone(_a_stop_is_a_verdict, "fair verdicts", 19),
