@@ -86,6 +86,31 @@ def test_what_a_failed_hook_wrote_through_a_hard_link_is_mended(site):
     assert describe((site.into / "current").resolve()) == before
 
 
+def test_a_release_that_cannot_be_made_whole_is_not_restarted(site):
+    hooks = {"exec": fails_for("v2"), "on_rollback": logging_as("undo")}
+    site.ship("v1", {"own": b"1"})
+    site.take(**hooks)
+    site.ship("v2", {"own": b"2"})
+    for name in ("file-0", "own"):
+        site.remove(f"current/{name}")
+    for message in ("is rolled back", "is not taken again"):
+        with pytest.raises(TransferError, match=message):
+            site.take(**hooks)
+    assert ((site.into / "current/file-0").exists(), site.log()) == (True, ["undo-v1"])
+    assert "'own' is missing" in site.client()["note"]
+
+
+def test_if_the_release_in_use_is_gone_the_one_before_stands_in(site):
+    site.take()
+    site.ship("v2")
+    site.remove(f"releases/{site.take().release}")
+    with pytest.raises(TransferError, match="and not 'v7'"):
+        site.take(release="v7")
+    assert site.version() == "v1"
+    site.take()
+    assert site.version() == "v2"
+
+
 def _plant_link(site, name):
     if os.path.lexists(site.into / name):
         site.remove(name)

@@ -68,7 +68,8 @@ class Installer:
         self.refresh()
         if self._has_work(may_switch):
             with self._running_hooks(progress):
-                self.refresh()
+                if (due := self.refresh().due) and due.starts:
+                    self._warn_of_cut_hook(due.hook)
                 while self._has_work(may_switch):
                     is_attempt = not self.record.due
                     self.apply(life.Proceed(may_switch), progress)
@@ -89,6 +90,14 @@ class Installer:
             yield
         except OSError as error:
             raise TransferError(f"{self._path}: cannot change it: {cause(error)}") from None
+
+    def _warn_of_cut_hook(self, hook: Hook) -> None:
+        release = self.record[self.record.current].release
+        if hook is Hook.EXEC and Hook.CHECK in self._terms.hooks:
+            sequel = "it is not started again, and --check must tell whether that release runs"
+        else:
+            sequel = "resuming"
+        log.warning("%s was cut short for release %s; %s", hook, release, sequel)
 
     def _has_work(self, may_switch: bool) -> bool:
         return life.step(self.record, life.Proceed(may_switch), self._terms) != (self.record, [])

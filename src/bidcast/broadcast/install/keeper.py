@@ -144,4 +144,4 @@ class Keeper:
                 missing, files = self._folder.missing_from(current.key, progress)
             self._look_at = now + max(_LOOK_SECONDS, files * _LOOK_SECONDS_PER_FILE)
             if missing:
-                self._installer.apply(life.Inspected(current.key, missing), progress)
+                self._installer.apply(life.FilesRemoved(current.key, missing), progress)

@@ -114,6 +114,14 @@ class Inspected:
 
 
 @dataclass(frozen=True)
+class FilesRemoved:
+    """Files of the release in use have gone since its program was started."""
+
+    key: str
+    altered: str
+
+
+@dataclass(frozen=True)
 class RollBack:
     """The operator asks for the release before."""
 
@@ -133,7 +141,7 @@ class Pruned:
 
 
 Event = (Found | Offered | Overwriting | Staged | Mended | AskedFor | TurnChanged) | (
-    Proceed | HookEnded | Inspected | RollBack | MakeRoom | Pruned
+    Proceed | HookEnded | Inspected | FilesRemoved | RollBack | MakeRoom | Pruned
 )
 
 
@@ -215,7 +223,11 @@ def step(record: Record, event: Event, terms: Terms) -> Step:
             record = record.changed(key, altered=altered)
             if _may_switch_to(record, key, terms):
                 return _begin_trial(record, key), [Point(key)]
-            return record, []
+            return (
+                replace(record, running="") if altered and key == record.running else record
+            ), []
+        case FilesRemoved(key, altered):
+            return record.changed(key, altered=altered), []
         case RollBack():
             return _withdraw(record)
         case MakeRoom(keys):
@@ -281,10 +293,10 @@ def _renew(record: Record, event: Staged, terms: Terms) -> Record:
 
 
 def _after_mending(record: Record, key: str) -> Record:
-    """The program was started from damaged files, so it is to be started again."""
-    if key != record.current:
+    """A program that was started from damaged files is started again, once all are right."""
+    if key != record.current or key == record.running or record[key].altered:
         return record
-    return replace(record, running="", due=record.due or DueHook(Hook.ON_ROLLBACK))
+    return replace(record, due=record.due or DueHook(Hook.ON_ROLLBACK))
 
 
 # The switch.
@@ -401,11 +413,12 @@ def _go_back(record: Record) -> Record:
 
 def _agree_with_disk(record: Record, folders: Collection[str], link: str) -> Step:
     gone = {entry.key for entry in record.releases if entry.on_disk}.difference(folders)
-    if record.current in gone:
-        record = replace(record, current="", running="", due=None)
+    record = _drop(record, gone)
     if record.next in gone:
         record = replace(record, next="")
-    return _drop(record, gone), [Point(record.current)] if link != record.current else []
+    if record.current in gone:  # the server may no longer offer it, and an older one beats none
+        record = _go_back(replace(record, running="", due=None))
+    return record, [Point(record.current)] if link != record.current else []
 
 
 def _drop(record: Record, keys: Collection[str]) -> Record:

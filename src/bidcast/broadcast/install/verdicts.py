@@ -29,8 +29,6 @@ def report(record: Record, offered: Entry, hooks: str, *, switches: bool) -> Ins
     in_use = current if current.state is not State.ON_TRIAL else Entry("")
     failed = _relevant_failure(record, offered, hooks)
     waiting = why_staged(record) or ("" if switches else "it waits for 'bidcast activate'")
-    damage = current.altered and f"in the release in use, {current.altered}"
-    restart_failure = current.reason if current.state is State.PROVEN else ""
     return Installed(
         release=in_use.id,
         name=in_use.name,
@@ -40,8 +38,22 @@ def report(record: Record, offered: Entry, hooks: str, *, switches: bool) -> Ins
         staged=staged.id,
         why_staged=waiting[:MAX_NOTE_LENGTH] if staged.key else "",
         on_trial=current.id if current.state is State.ON_TRIAL else "",
-        problem=(damage or restart_failure or record.pruning_problem)[:MAX_NOTE_LENGTH],
+        problem=_problem(record, offered)[:MAX_NOTE_LENGTH],
     )
+
+
+def _problem(record: Record, offered: Entry) -> str:
+    """The worst thing that the operator would not learn from the states of the releases."""
+    current = record[record.current]
+    if record.next and not current.key:
+        return "no release is in use"
+    if current.altered:
+        return f"in the release in use, {current.altered}"
+    if current.reason and current.state is State.PROVEN:
+        return current.reason
+    if record[offered.key].state is State.WITHDRAWN:
+        return "the release on offer was rolled back here"
+    return record.pruning_problem
 
 
 def _relevant_failure(record: Record, offered: Entry, hooks: str) -> Entry:

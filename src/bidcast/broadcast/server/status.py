@@ -153,7 +153,7 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
                 "lacking": member.lacking,
                 "loss": round(member.loss, 4),
                 "paid": to_decimal(protocol.balance(id)),
-                "note": _note(member),
+                "note": _note(member, fleet),
                 "last_seen": fleet_status.last_seen(fleet, id),
                 "relayed": fleet_status.relayed_by(fleet, id),
                 "release": member.installed.release or None,
@@ -168,9 +168,9 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     }
 
 
-def _note(member: Member) -> str:
+def _note(member: Member, fleet: Fleet) -> str:
     idle = _IDLE_NOTE if member.state is State.IDLE else ""
-    note = member.note or idle or member.installed.why_staged
+    note = member.note or idle or member.installed.why_staged or _hook_failure(member, fleet)
     return "; ".join(filter(None, (note, member.installed.problem)))
 
 
