@@ -15,7 +15,7 @@ ECHO = """
 import socket, sys
 from bidcast.broadcast.net import medium, udp
 lan, port = medium.find_medium(sys.argv[1]), int(sys.argv[2])
-receiver = udp.UdpReceiver(str(lan.group), port, "lan", udp.RECEIVE_BUFFER).socket
+receiver = udp.UdpReceiver(str(lan.group), port, "lan", 4 << 20).socket
 receiver.setsockopt(socket.IPPROTO_UDP, 104, 0)  # one datagram at a time
 sender = udp.UdpSender(lan, 0).socket
 sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
