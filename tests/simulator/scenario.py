@@ -184,7 +184,7 @@ class World:
             self.config = self.config._replace(gather=rng.choice((2.0, 12.0)), wait_timeout=None)
         self._followers = rng.choice((0, 0, 0.5, 1))
         self._low_bids = rng.random() < 0.25
-        if auction.lots and self._seed % 8 in (3, 4):
+        if auction.lots and self._seed % 8 == 4:
             self.patching = Patching(self, self._seed)
             self.patching.record_earlier_releases(write_files)
         self.machines = [self._make_machine(f"c{number}") for number in range(clients)]

@@ -131,13 +131,14 @@ def _any_creditor_gets_the_key():
     return patch.object(clearing, "_has_paid", lambda entry, packed_lot, lacks: True)
 
 
-def _a_failed_patch_is_bought_again():
+def _a_failed_patch_is_not_owed():
     receive = PatchAuctioneer._receive
 
     def receive_and_forget(self, bidder, message):
         is_taken = receive(self, bidder, message)
         if isinstance(message, BadPatch):
-            bidder.states[bidder.states == composer.OWED] = composer.NEEDED
+            self._owed[bidder.id].clear()
+            bidder.mark((bidder.states == composer.OWED).nonzero()[0], composer.NEEDED)
         return is_taken
 
     return patch.object(PatchAuctioneer, "_receive", receive_and_forget)
@@ -230,8 +231,8 @@ UNDONE = {
     "in-flight": Undone(_pieces_on_their_way_count_as_lacking, "counts again", 45),
     "lost-turns": Undone(_a_restart_forgets_the_rollout, "more than a batch", 599),
     "no-waiting": Undone(_clients_that_cannot_stage_are_let_in, "order: ", 47),
-    "failed-patch": Undone(_a_failed_patch_is_bought_again, "one bill", 43),
-    "trusted-patch": Undone(_patches_are_trusted, "whole ", 19),
+    "failed-patch": Undone(_a_failed_patch_is_not_owed, "did not finish", 124),
+    "trusted-patch": Undone(_patches_are_trusted, "whole ", 124),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 8),
     "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
 }
