@@ -142,7 +142,7 @@ def test_a_connection_that_breaks_at_any_point_is_made_again(run, keys, code):
         threading.Thread(target=relay, args=(listener, server.port, budgets), daemon=True).start()
         address = f"127.0.0.1:{listener.getsockname()[1]}"
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("bidcast.broadcast.client.transfer._RETRY_SECONDS", 0.01)
+            patch.setattr("bidcast.broadcast.client.line._RETRY_SECONDS", 0.01)
             fetch(address, run.root / "c", credentials=keys / "clients/ada.json", patience=300)
         listener.shutdown(socket.SHUT_RDWR)
     assert read_tree(run.root / "c") == read_tree(run.served)
