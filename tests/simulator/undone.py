@@ -234,5 +234,5 @@ UNDONE = {
     "failed-patch": Undone(_a_failed_patch_is_not_owed, "did not finish", 124),
     "trusted-patch": Undone(_patches_are_trusted, "whole ", 124),
     "open-lot": Undone(_lots_are_not_encrypted, "in the clear", 1),
-    "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 149),
+    "owed-key": Undone(_any_creditor_gets_the_key, "has not paid for", 2252),
 }
