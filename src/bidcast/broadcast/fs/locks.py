@@ -3,7 +3,6 @@
 import os
 import re
 import struct
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
@@ -129,7 +128,7 @@ def file_lock(path: Path, waiting: Callable[[], object] = lambda: None) -> Itera
 
     ``waiting`` is called for as long as another has the lock, and may raise.
     """
-    if sys.platform == "win32":
+    if fcntl is None:
         import filelock
 
         with filelock.FileLock(path):

@@ -89,6 +89,8 @@ class ClientProtocol:
                 if retry:
                     raise SentAway(reason)
                 raise TransferError(f"the server ended the transfer: {reason}")
+            case m.NewRelease():  # which may overtake the admission
+                raise Superseded("the served folder has changed")
             case m.Admission(welcome, key) if not self.admission:
                 self.admission = message
                 self.receiver.accept(SealedEnvelope(key) if key else Envelope(welcome.tag))
@@ -96,8 +98,6 @@ class ClientProtocol:
                 raise ProtocolError("the first message must be a welcome")
             case m.Farewell():
                 self.acknowledged = True
-            case m.NewRelease():
-                raise Superseded("the served folder has changed")
             case m.Turn():
                 self.turn = message
             case _ if self.following is not None:
