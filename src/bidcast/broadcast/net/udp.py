@@ -29,7 +29,6 @@ from bidcast.broadcast.net.receive_process import (
 from bidcast.broadcast.wire.datagrams import IPV4, MTU, Datagrams, family_of
 from bidcast.model.errors import InputError, quote
 
-
 # Linux's options, each with its level, by the version of IP.
 _PATH_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
 _MTU_DISCOVER = {4: (socket.IPPROTO_IP, 10), 6: (socket.IPPROTO_IPV6, 23)}
