@@ -113,7 +113,7 @@ class Fleet:
         return bool(self.turns and self.turns.holds_back(peer, message, now))
 
     def on_installed(self, peer: Peer, member: Member, installed: m.Installed) -> None:
-        """Take a client's report, or for an older one what its goodbye implies."""
+        """Take a client's report of its releases."""
         before = member.installed
         if installed.failed_release and not installed.failed_signature:
             # An older client does not say under which signature it failed.
@@ -122,11 +122,11 @@ class Fleet:
             signature = before.failed_signature if is_old_news else self.signature
             installed = replace(installed, failed_signature=signature)
         self._debts.on_installed(member.id, before, installed)
-        self._membership.note_report(member, installed)
-        if self.turns:
-            self.turns.on_installed(peer, self.clock())
-            if not member.follows:  # it may be gone again in a moment
-                self._decided_at = -math.inf
+        self._note_report(peer, member, installed)
+
+    def on_older_goodbye(self, peer: Peer, member: Member, installed: m.Installed) -> None:
+        """Take what an older client's goodbye implies. It has confirmed each delivery by itself."""
+        self._note_report(peer, member, installed)
 
     def on_relayed(self, member: Member, sums: m.Relayed) -> None:
         self._membership.note_relayed(member, sums if sums.machines else None)
@@ -142,6 +142,13 @@ class Fleet:
             # It has dealt with this signature, so its failure stands.
             installed = replace(member.installed, failed_signature=self.signature)
             self._membership.note_report(member, installed)
+
+    def _note_report(self, peer: Peer, member: Member, installed: m.Installed) -> None:
+        self._membership.note_report(member, installed)
+        if self.turns:
+            self.turns.on_installed(peer, self.clock())
+            if not member.follows:  # it may be gone again in a moment
+                self._decided_at = -math.inf
 
     # Deciding and saving.
 

@@ -407,7 +407,8 @@ class ServerProtocol:
 
     def _note_finished(self, peer: Peer, snapshot: Snapshot) -> None:
         if peer.member and not peer.can(m.Capability.TURNS):  # the others say what they have
-            self.fleet.on_installed(peer, peer.member, m.Installed(snapshot.release, snapshot.name))
+            implied = m.Installed(snapshot.release, snapshot.name)
+            self.fleet.on_older_goodbye(peer, peer.member, implied)
         self._note_attendance(peer, snapshot.digest)
 
     def _note_attendance(self, peer: Peer, finished: bytes | None) -> None:
