@@ -34,6 +34,7 @@ class Invariants:
         self._world, self._clock = world, world.clock
         self._bought = {}  # by client and piece: the paths that had it then
         self._served_pieces = {}
+        self._manifests = {}  # of every release that was on sale, by its id
         self._disturbed_at = {}  # by machine, and under None for the server
         self._active_at = 0.0
         self._entered = {}  # the server's present run: when it first heard each client
@@ -135,6 +136,7 @@ class Invariants:
     def _on_sale(self, snapshot):
         """A piece that has really gone from the folder may be sold again if it ever comes back."""
         self._first_version = self._first_version or snapshot
+        self._manifests[snapshot.release] = snapshot.manifest
         served, unread = _pieces(snapshot.manifest), set(snapshot.manifest.tree.unread)
         self._served_pieces = served
         self._bought = {
@@ -175,9 +177,17 @@ class Invariants:
         member, snapshot = server.membership.members.get(machine.id), server.snapshots.current
         if not (member and member.state is State.FOLLOWING):
             return True
-        if snapshot.release in machine.refused:
+        if snapshot.release in self.refused_by(machine):
             return False
         return not _has(machine, _read_files(machine.in_use), world.served.files)
+
+    def refused_by(self, machine):
+        """The releases that a machine has refused, and those that differ only in what it skips."""
+        if not (machine.refused and machine.options.patterns):
+            return machine.refused
+        parts = {id: _part_for(machine, manifest) for id, manifest in self._manifests.items()}
+        refused_parts = [part for id, part in parts.items() if id in machine.refused]
+        return machine.refused | {id for id, part in parts.items() if part in refused_parts}
 
     def is_quiet(self):
         """Whether nobody has connected, won or stored anything for a while."""
@@ -222,7 +232,7 @@ class Invariants:
             self._check_files(machine, found)
         if isinstance(outcome, Receipt):
             self._paid[machine.id] += int(outcome.paid * 10**6)
-            if outcome.release not in machine.refused:  # as it may have been this moment
+            if outcome.release not in self.refused_by(machine):  # it may have been just now
                 self._check_complete(fetch, found, machine.options.delete or machine.keep)
         elif isinstance(outcome, Exception):
             self._check_excuse(fetch, found, str(outcome))
@@ -298,7 +308,7 @@ class Invariants:
     def _check_excuse(self, fetch, found, message):
         """A fetch may fail only for a file that kept changing, or a server that it cannot reach."""
         served = self._world.served
-        if any(release in message for release in fetch.machine.refused):
+        if any(release in message for release in self.refused_by(fetch.machine)):
             return
         if unread := re.search(r"(?:could not|cannot) read '(.*?)'", message):
             busy = {path for path, changes in served.changes.items() if changes >= 2}
@@ -339,6 +349,15 @@ def _pieces(manifest):
         piece = name, manifest.digest_of(number)
         paths.setdefault(piece, set()).add(manifest.chunk_at(position).path)
     return paths
+
+
+def _part_for(machine, manifest):
+    """The time and the digests of each file that a machine takes."""
+    return {
+        file.path: (file.mtime, manifest.digests_of_file(number))
+        for number, file in enumerate(manifest.files)
+        if _is_chosen(machine, file.path)
+    }
 
 
 def _has(machine, found, files):
