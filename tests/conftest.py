@@ -1,3 +1,4 @@
+import compileall
 import signal
 import subprocess
 import sys
@@ -23,6 +24,11 @@ settings.load_profile("quick")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_sessionstart():
+    """Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile bidcast anew."""
+    compileall.compile_dir(ROOT / "src", quiet=2)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,3 +1,4 @@
+import compileall
 import shutil
 import subprocess
 import sys
@@ -29,5 +30,6 @@ def releases(tmp_path_factory):
         if not shutil.which("git") or subprocess.run(archive, cwd=checkout).returncode:
             pytest.skip("the released commits are not in this checkout's history")
         subprocess.run([sys.executable, "-m", "tarfile", "-e", root / "src.tar", root], check=True)
+        compileall.compile_dir(root / "src", quiet=2)  # once, and not in each process
         environments[protocol] = {"PYTHONPATH": str(root / "src")}
     return environments
