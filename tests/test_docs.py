@@ -13,8 +13,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-FIRST_STEPS = ("README.md", "tutorial.md")
+PAGES = [
+    page
+    for pattern in ("*.md", "docs/**/*.md", "tests/README.md", "benchmarks/README.md")
+    for page in sorted(ROOT.glob(pattern))
+]
+FIRST_STEPS = (ROOT / "README.md", ROOT / "docs" / "tutorial.md")
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SOURCES = [
     path for path in sorted((ROOT / "src").rglob("*.py")) if " >>> " in path.read_text("utf-8")
@@ -56,12 +60,14 @@ def run_console(block):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    if page.name not in FIRST_STEPS:
+    if page not in FIRST_STEPS:
         run_page(page)
         return
     # As a new user runs them: in a fresh process, where no step may wait for the compiler.

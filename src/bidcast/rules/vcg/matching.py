@@ -1,8 +1,9 @@
 """``pairs``/``vcg`` on a unicast market without bundles: a maximum-weight matching, with prices.
 
-This is the paper's Algorithm 1; docs/exact.md says why the method is exact. A client's *worth* is
-its bid capped at the cost, so a pair gains its two worths minus the cost, and only the set of
-matched clients matters. Those sets form a delta-matroid, on which a greedy algorithm is optimal.
+This is the paper's Algorithm 1; docs/internals/exact.md says why the method is exact. A client's
+*worth* is its bid capped at the cost, so a pair gains its two worths minus the cost, and only the
+set of matched clients matters. Those sets form a delta-matroid, on which a greedy algorithm is
+optimal.
 
 When a winner leaves, the best repair of the matching changes the state of one other client. That
 client's *replacement value* is its worth if it was single and steps in, and the cost minus its
