@@ -18,7 +18,7 @@ from bidcast.broadcast.install.record import State as ReleaseState
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.lots import clearing, composer, layout, open_lot
 from bidcast.broadcast.market.patches.auctioneer import PatchAuctioneer
-from bidcast.broadcast.mirror.store import Store
+from bidcast.broadcast.mirror.part_writer import PartWriter
 from bidcast.broadcast.session import membership
 from bidcast.broadcast.session.membership import Membership, State
 from bidcast.broadcast.session.server_protocol import ServerProtocol
@@ -102,7 +102,7 @@ def _any_client_puts_off_a_change():
 
 
 def _part_files_have_no_layout():
-    return patch.object(Store, "_write_layout", lambda self, handle, number: None)
+    return patch.object(PartWriter, "_write_layout", lambda self, handle, number: None)
 
 
 @contextmanager

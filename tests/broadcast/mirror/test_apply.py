@@ -21,7 +21,6 @@ from support.broadcast_folders import (
     copy,
     describe,
     describe_wholly,
-    quietly,
     source_of,
     supply,
     surveyed,
@@ -35,7 +34,7 @@ from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.locks import FolderRegistry, Use, lock_folder
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
-from bidcast.broadcast.mirror import preflight
+from bidcast.broadcast.mirror import preflight, space
 from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.wire.chunking import FixedChunks
 
@@ -163,7 +162,7 @@ def test_more_deletions_than_allowed_means_none(served, into):
     ):
         copy(source_of(served), into, delete=True, max_delete=2)
     assert sorted(read_tree(into)) == ["a", "d/b", "e/y", "x"]
-    assert copy(source_of(served), into, delete=True, max_delete=3).deleted == 3
+    assert copy(source_of(served), into, delete=True, max_delete=3).tally.deleted == 3
 
 
 def test_a_renamed_file_is_renamed_here_too_or_else_copied(tmp_path, into, monkeypatch):
@@ -179,7 +178,7 @@ def test_a_renamed_file_is_renamed_here_too_or_else_copied(tmp_path, into, monke
 
     monkeypatch.setattr(os, "replace", across_mounts)
     mirror = copy(source, into, delete=True)
-    assert (mirror.inventory.received_bytes, mirror.deleted) == (0, 4)
+    assert (mirror.inventory.received_bytes, mirror.tally.deleted) == (0, 4)
     assert (describe(into), (into / "now/file-0").stat().st_ino) == (
         describe(tmp_path / "new"),
         inode,
@@ -276,7 +275,7 @@ def test_a_file_and_a_folder_swap_kinds_and_files_are_lost_only_under_delete(ser
     with surveyed(source := source_of(served), into, delete=True) as mirror:
         mirror.prepare()
         supply(mirror, source)
-        mirror.store.commit(quietly)
+        mirror.commit()
         assert (into / "a/deep/precious").exists()
         mirror.finish()
     assert describe(into) == describe(served)
@@ -295,7 +294,7 @@ def test_delete_keeps_to_the_patterns_and_spares_what_either_side_leaves_out(ser
     private = [into / "d/key.json", into / "d/cache"]
     options = {"patterns": ["d"], "exclude": ["*.tmp"], "private": private}
     mirror = copy(source_of(served, exclude=["*.log"]), into, delete=True, **options)
-    assert (sorted(read_tree(into)), mirror.deleted) == (sorted([*spared, "d/b"]), 5)
+    assert (sorted(read_tree(into)), mirror.tally.deleted) == (sorted([*spared, "d/b"]), 5)
 
 
 def test_delete_never_goes_through_a_link_nor_takes_what_has_changed_since(tmp_path, served, into):
@@ -438,7 +437,7 @@ def test_any_changes_on_both_sides_are_mirrored_and_nothing_outside_is_touched(
             cut_short.prepare()
             chunks = range(cut_short.manifest.chunks)
             supply(cut_short, source, random.sample(chunks, len(chunks) // 2))
-            cut_short.store.commit(quietly)
+            cut_short.commit()
         copy(source, into, delete=True)
         assert (describe(into), describe(outside)) == (describe(served), untouched)
     if shutil.which("rsync") and seed % 4 == 0:
@@ -483,12 +482,12 @@ def test_room_is_made_only_once_something_arrives_and_never_silently(
 ):
     write_tree(served, {"new": Random(1).randbytes(100_000)})
     write_tree(into, {"old": Random(2).randbytes(100_000)})
-    monkeypatch.setattr(preflight, "free_space", lambda folder: 50_000)
+    monkeypatch.setattr(space, "free_space", lambda folder: 50_000)
     with surveyed(source := source_of(served), into, delete=True) as mirror:
         mirror.dry_run()
         assert "would delete 'old' before the new ones are whole" in caplog.text
         mirror.prepare()
-        mirror.store.commit(lambda *_: None)
+        mirror.commit()
         assert (into / "old").exists()
         supply(mirror, source)
         assert ("is deleting 'old'" in caplog.text, (into / "old").exists()) == (True, False)

@@ -16,7 +16,6 @@ from support.broadcast_folders import (
     acl,
     copy,
     describe_wholly,
-    quietly,
     source_of,
     supply,
     surveyed,
@@ -151,7 +150,7 @@ def test_any_changes_on_both_sides_are_mirrored_wholly(tmp_path_factory, seed, c
                 cut_short.prepare()
                 chunks = range(cut_short.manifest.chunks)
                 supply(cut_short, source, random.sample(chunks, len(chunks) // 2))
-                cut_short.store.commit(quietly)
+                cut_short.commit()
         copy(source, into, archive=True, delete=True)
         assert describe_wholly(into) == describe_wholly(served)
         assert describe_wholly(outside) == untouched

@@ -6,7 +6,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from support.broadcast_folders import PIECES, copy, quietly, source_of, supply, surveyed
+from support.broadcast_folders import PIECES, copy, source_of, supply, surveyed
 from support.broadcast_processes import random_files, write_tree
 
 from bidcast.broadcast import TransferError
@@ -44,7 +44,7 @@ def test_a_failed_sync_is_never_retried(tmp_path, into, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(os, "fsync", fail)
             with pytest.raises(TransferError, match="Input/output error"):
-                mirror.store.commit(quietly)
+                mirror.commit()
         with pytest.raises(TransferError, match="Input/output error"):
             mirror.finish()
     assert not (into / "a").exists()

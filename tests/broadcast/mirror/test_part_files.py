@@ -3,7 +3,7 @@
 from random import Random
 
 import pytest
-from support.broadcast_folders import PIECES, copy, quietly, source_of, supply, surveyed
+from support.broadcast_folders import PIECES, copy, source_of, supply, surveyed
 from support.broadcast_processes import read_tree, write_tree
 
 from bidcast.broadcast import TransferError
@@ -18,7 +18,7 @@ def store_every_other_piece(source, into):
         mirror.prepare()
         pieces = list(flagged(mirror.inventory.lacking))[::2]
         supply(mirror, source, pieces)
-        mirror.store.commit(quietly)
+        mirror.commit()
         return set(map(mirror.manifest.digest_of, pieces))
 
 

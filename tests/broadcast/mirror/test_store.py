@@ -10,14 +10,14 @@ from random import Random
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.broadcast_folders import CHUNKS, PIECES, copy, quietly, source_of, supply, surveyed
+from support.broadcast_folders import CHUNKS, PIECES, copy, source_of, supply, surveyed
 from support.broadcast_processes import read_tree, write_tree
 
 from bidcast import InputError
 from bidcast.broadcast import TransferError, fetch
 from bidcast.broadcast.fs.folder import data_spans
 from bidcast.broadcast.fs.locks import Use, lock_folder
-from bidcast.broadcast.mirror import preflight
+from bidcast.broadcast.mirror import space
 from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 
@@ -45,7 +45,7 @@ def mirror(source, into):
 
 def test_a_file_appears_only_once_it_is_whole_and_a_fetch_resumes(source, into, mirror):
     supply(mirror, source, [2, 0])
-    mirror.store.commit(quietly)
+    mirror.commit()
     assert not (into / DATA).exists()
     assert (into / hidden_path(DATA)).stat().st_mode & 0o777 == 0o600
     with surveyed(source, into) as again:
@@ -100,7 +100,7 @@ def test_what_a_waiting_file_needs_of_a_replaced_one_is_kept(tmp_path, into):
     with surveyed(source, write_tree(into, {"a": BIG})) as mirror:
         mirror.prepare()
         supply(mirror, source, [0])
-        mirror.store.commit(quietly)
+        mirror.commit()
         assert (into / "a").read_bytes() == b"short"
     assert copy(source, into).inventory.received_bytes < 2100
     assert read_tree(into) == new
@@ -121,7 +121,7 @@ def test_zeros_become_holes_and_need_no_space(tmp_path, into, cut, monkeypatch):
     files = {"image": BIG + bytes(8 << 20) + BIG + bytes(1 << 20)}
     with (probe := tmp_path / "probe").open("wb") as file:
         file.truncate(1 << 20)
-    monkeypatch.setattr(preflight, "free_space", lambda path: 1 << 20)
+    monkeypatch.setattr(space, "free_space", lambda path: 1 << 20)
     copy(source_of(write_tree(tmp_path / "new", files), cut), into)
     assert read_tree(into) == files
     assert probe.stat().st_blocks or (into / "image").stat().st_blocks * 512 < 400_000
@@ -152,11 +152,11 @@ def test_space_is_needed_for_whole_files_and_only_until_the_old_ones_go(
     random = Random(1)
     old = {name: random.randbytes(40_000) for name in "abcdef"}
     write_tree(into, old)
-    monkeypatch.setattr(preflight, "free_space", lambda path: 30_000)
+    monkeypatch.setattr(space, "free_space", lambda path: 30_000)
     grown = write_tree(tmp_path / "grown", old | {"a": old["a"] + b"!"})
     with pytest.raises(TransferError, match="too full: the fetch needs 40,960 bytes"):
         copy(source_of(grown, cut), into)
-    monkeypatch.setattr(preflight, "free_space", lambda path: 50_000)
+    monkeypatch.setattr(space, "free_space", lambda path: 50_000)
     other = write_tree(tmp_path / "other", {name: random.randbytes(40_000) for name in old})
     assert copy(source_of(other, cut), into).inventory.received_bytes == 240_000
 
@@ -290,9 +290,9 @@ def test_nothing_relies_on_what_a_clone_put_in_the_file(tmp_path, monkeypatch):
         os.pwrite(target, b"?" * size, offset)
         return True
 
-    monkeypatch.setattr("bidcast.broadcast.mirror.store.clone_range", wrong_clone)
+    monkeypatch.setattr("bidcast.broadcast.mirror.part_writer.clone_range", wrong_clone)
     old = Random(0).randbytes(100_000) + bytes(100_000) + Random(1).randbytes(100_000)
     served = write_tree(tmp_path / "served", {"file": old + b"more"})
     mirror = copy(source_of(served, PIECES), into := write_tree(tmp_path / "into", {"file": old}))
-    assert mirror.store._cloned
+    assert mirror.store._parts._cloned
     assert (into / "file").read_bytes() == old + b"more"

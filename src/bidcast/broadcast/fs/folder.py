@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -34,6 +34,7 @@ _JUNCTION = 0xA0000003
 _TIME_RANGE = 2**63 - 1
 
 Identity = tuple[int, int]  # a device and an inode
+_Place = TypeVar("_Place")
 
 
 class Status(Struct, array_like=True, frozen=True, gc=False):
@@ -89,8 +90,8 @@ def status_of(found: os.stat_result) -> Status:
         mode = stat.S_IFLNK if getattr(found, "st_reparse_tag", 0) == _JUNCTION else mode
     if not -_TIME_RANGE < mtime < _TIME_RANGE:
         mtime = _TIME_RANGE if mtime > 0 else -_TIME_RANGE
-    place = inode, found.st_nlink, found.st_dev
-    return Status(mode, found.st_size, mtime, found.st_ctime_ns, *place, found.st_uid, found.st_gid)
+    size, ctime, names, device = found.st_size, found.st_ctime_ns, found.st_nlink, found.st_dev
+    return Status(mode, size, mtime, ctime, inode, names, device, found.st_uid, found.st_gid)
 
 
 class Folder(AbstractContextManager["Folder"]):
@@ -125,9 +126,7 @@ class Folder(AbstractContextManager["Folder"]):
 
 
 class DirHandle(AbstractContextManager["DirHandle"]):
-    """Operations on paths inside a folder, for one thread. It keeps the last folder open in
-    between.
-    """
+    """Operations on paths inside a folder, for one thread. It keeps the last folder open."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
@@ -199,15 +198,9 @@ class DirHandle(AbstractContextManager["DirHandle"]):
     def read(self, spans: Iterable[tuple[str, int, int]]) -> bytes:
         """These paths' bytes, by offset and size, end to end. Short files give less."""
         blocks = []
-        for path, group in groupby(spans, itemgetter(0)):
-            runs: list[list[int]] = []
-            for _, offset, size in group:
-                if runs and sum(runs[-1]) == offset:
-                    runs[-1][1] += size
-                else:
-                    runs.append([offset, size])
+        for path, runs in groupby(join_adjacent(spans), itemgetter(0)):
             with self.open(path) as descriptor:
-                blocks += [read_at(descriptor, offset, size) for offset, size in runs]
+                blocks += [read_at(descriptor, offset, size) for _, offset, size in runs]
         return b"".join(blocks)
 
     def read_link(self, path: str) -> str:
@@ -359,6 +352,20 @@ class DirHandle(AbstractContextManager["DirHandle"]):
         return path
 
 
+def join_adjacent(spans: Iterable[tuple[_Place, int, int]]) -> list[tuple[_Place, int, int]]:
+    """Join the spans that follow without a gap. A span is a place, an offset in it and a size."""
+    joined: list[tuple[_Place, int, int]] = []
+    start = end = -1
+    for place, offset, size in spans:
+        if offset == end and place == joined[-1][0]:
+            joined[-1] = place, start, end + size - start
+        else:
+            joined.append((place, offset, size))
+            start = offset
+        end = offset + size
+    return joined
+
+
 def read_at(descriptor: int, offset: int, size: int) -> bytes:
     os.lseek(descriptor, offset, os.SEEK_SET)
     data = os.read(descriptor, size)
@@ -376,18 +383,17 @@ def write_at(descriptor: int, offset: int, data: memoryview) -> None:
 def clone_range(source: int, start: int, target: int, offset: int, size: int) -> bool:
     """Have a file share the whole blocks in a range of another, and say whether it now does.
 
-    Btrfs, XFS and others under Linux can, if the range lies alike within the blocks of both.
+    Btrfs, XFS and others under Linux can, if ``start`` and ``offset`` are whole blocks apart.
     """
     head = -offset % BLOCK
     size = (size - head) // BLOCK * BLOCK
-    if sys.platform != "linux" or (start - offset) % BLOCK or size <= 0:
+    if sys.platform != "linux" or size <= 0:
         return False
     import fcntl
 
+    request = struct.pack("qQQQ", source, start + head, size, offset + head)
     try:
-        fcntl.ioctl(
-            target, _FICLONERANGE, struct.pack("qQQQ", source, start + head, size, offset + head)
-        )
+        fcntl.ioctl(target, _FICLONERANGE, request)
     except OSError:
         return False
     return True
@@ -400,7 +406,7 @@ def data_spans(data: memoryview, offset: int) -> list[tuple[int, int]]:
     a block counts as one, since the rest of it may be zeros too.
     """
     head = min(-offset % BLOCK, len(data))
-    if len(data) and data[0] and 0 not in data[head::BLOCK].tobytes():  # the usual small file
+    if len(data) and data[0] and 0 not in data[head::BLOCK].tobytes():  # no block starts with zero
         return [(0, len(data))]
     count = (len(data) - head) // BLOCK
     tail = head + count * BLOCK

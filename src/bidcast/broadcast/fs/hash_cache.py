@@ -168,9 +168,11 @@ class HashCache:
 
 def _would_show_a_write(status: Status, now: int) -> bool:
     """Whether a file's times are old enough that a write from now on must change one of them."""
-    if not status.ctime % 10**9 and abs(now - status.ctime) <= _COARSE_TICK:
+    # A time in whole seconds is the sign of a file system that keeps no finer ones.
+    if status.ctime % 10**9 == 0 and abs(now - status.ctime) <= _COARSE_TICK:
         return False
-    return abs(now - status.mtime) > (_TICK if status.mtime % 10**9 else _COARSE_TICK)
+    tick = _COARSE_TICK if status.mtime % 10**9 == 0 else _TICK
+    return abs(now - status.mtime) > tick
 
 
 def _cut_blocks(

@@ -77,19 +77,18 @@ class FolderRegistry(AbstractContextManager["FolderRegistry"]):
         """Whether another registry has marked a folder: for this use, or by default for any."""
         if self._root is not None:
             with suppress(OSError):
-                found = fcntl.fcntl(
-                    self._root, fcntl.F_OFD_GETLK, _lock_on(folder, fcntl.F_WRLCK, use)
-                )
+                probe = _lock_on(folder, fcntl.F_WRLCK, use)
+                found = fcntl.fcntl(self._root, fcntl.F_OFD_GETLK, probe)
                 return bool(_FLOCK.unpack(found)[0] != fcntl.F_UNLCK)
         return False
 
 
 def _lock_on(folder: Place, kind: int, use: Use | None) -> bytes:
-    start = int.from_bytes(blake3(os.fsencode(" ".join(map(str, folder)))).digest(7), "big") * len(
-        Use
-    )
-    span = (start, len(Use)) if use is None else (start + use, 1)
-    return _FLOCK.pack(kind, os.SEEK_SET, *span, 0)
+    """A lock on the byte that stands for one use of a folder, or on those for all its uses."""
+    name = os.fsencode(" ".join(map(str, folder)))
+    first_byte = int.from_bytes(blake3(name).digest(7), "big") * len(Use)
+    start, length = (first_byte, len(Use)) if use is None else (first_byte + use, 1)
+    return _FLOCK.pack(kind, os.SEEK_SET, start, length, 0)
 
 
 def lock_folder(folder: Path, lock_file: Path, use: Use, stack: ExitStack) -> bool:

@@ -72,8 +72,13 @@ class MountWatch:
 
 
 def _has_type(device: int, kinds: bytes) -> bool:
-    lines = (line for line in _mount_table() if re.search(rb" - (%b) " % kinds, line))
-    return any(os.makedev(*map(int, line.split(b" ")[2].split(b":"))) == device for line in lines)
+    """Whether a device is mounted as a file system that the pattern ``kinds`` matches."""
+    for line in _mount_table():
+        if re.search(rb" - (%b) " % kinds, line):
+            major, minor = line.split(b" ")[2].split(b":")
+            if os.makedev(int(major), int(minor)) == device:
+                return True
+    return False
 
 
 def _mount_table() -> list[bytes]:

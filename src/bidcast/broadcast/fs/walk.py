@@ -11,9 +11,8 @@ from bidcast.broadcast.errors import cause, is_shortage
 from bidcast.broadcast.fs.folder import Folder, Identity, Status, identity_of, status_of
 from bidcast.broadcast.fs.patterns import Excludes
 
-ProgressCallback = Callable[
-    [str, int, int | None], None
-]  # a stage, how much is done, and of how much
+# It gets a stage, how much of that is done, and how much there is.
+ProgressCallback = Callable[[str, int, int | None], None]
 
 
 class Contents(NamedTuple):

@@ -21,6 +21,7 @@ from bidcast.model.errors import quote
 log = logging.getLogger(__name__)
 
 _SET_ID = stat.S_ISUID | stat.S_ISGID
+SPECIAL_BITS = _SET_ID | stat.S_ISVTX
 _ACL = b"system.posix_acl_access"
 # Nanoseconds to which file systems keep times: ext3 and HFS+; exFAT; UDF; NTFS and SMB.
 _TIME_STEPS = 10**9, 10**7, 10**3, 100
@@ -86,7 +87,8 @@ class Attributes:
 
     def set_mode(self, handle: DirHandle, path: str, old: int, new: int) -> None:
         """Change a mode for the time of the fetch. A folder keeps its setgid bit."""
-        new |= old & stat.S_ISGID if stat.S_ISDIR(old) else 0
+        if stat.S_ISDIR(old):
+            new |= old & stat.S_ISGID
         if new != stat.S_IMODE(old):
             with suppress(OSError):  # whatever depends on it then says why it failed
                 handle.set_mode(path, new)
@@ -96,7 +98,8 @@ class Attributes:
     ) -> None:
         """Set the owner first, since that clears setuid and capabilities, and the time last."""
         if owner := self._owner(node):
-            self._set_owner(handle, path, node.path, *owner)
+            uid, gid = owner
+            self._set_owner(handle, path, node.path, uid, gid)
         with self._trying("the extended attributes", node.path):
             self._set_xattrs(handle, path, node)
         status = status_of(handle.stat(path))
@@ -131,21 +134,29 @@ class Attributes:
         return (node.metadata.uid, node.metadata.gid) if copied and node.metadata else None
 
     def _mode(self, node: Node, status: Status, before: Status | None) -> int | None:
-        """The mode for a path that has ``status``, and had ``before`` with the same contents."""
+        """The mode that a path should get, if any.
+
+        ``before`` is the status of the file that had its name, if the contents are the same.
+        """
         if status.is_link or not self._options.perms:
             return None
         served = node.metadata
         if self._options.archive and served:
-            # On a file of another owner, these bits would hand out that owner's rights.
-            lost = stat.S_ISUID * (status.uid != served.uid) | stat.S_ISGID * (
-                status.gid != served.gid
-            )
-            return stat.S_IMODE(served.mode) & ~(0 if status.is_folder else lost)
+            mode = stat.S_IMODE(served.mode)
+            # On a file of another owner or group, these bits would hand out their rights.
+            if status.uid != served.uid and not status.is_folder:
+                mode &= ~stat.S_ISUID
+            if status.gid != served.gid and not status.is_folder:
+                mode &= ~stat.S_ISGID
+            return mode
         if status.is_folder:  # its own setgid bit is how people share it
-            return node.mode | status.mode & stat.S_ISGID
+            return node.mode | (status.mode & stat.S_ISGID)
+        permissions, kept_special_bits = node.mode & 0o777, 0
         if before and (before.uid, before.gid) == (status.uid, status.gid):
-            return node.mode & 0o777 | before.mode & 0o7000 & (served.mode if served else 0o7000)
-        return node.mode & 0o777
+            kept_special_bits = before.mode & SPECIAL_BITS
+            if served:  # only those that the server's file has too
+                kept_special_bits &= served.mode
+        return permissions | kept_special_bits
 
     def _xattr_changes(self, handle: DirHandle, path: str, node: Node) -> dict[bytes, bytes | None]:
         """The extended attributes to set, and with ``None`` those to remove."""
@@ -194,9 +205,8 @@ class Attributes:
 
     def _report_dropped_bits(self, path: str, old: int, new: int) -> None:
         if lost := old & ~new & _SET_ID:
-            bits = {stat.S_ISUID: "setuid bit", stat.S_ISGID: "setgid bit"}.get(
-                lost, "setuid and setgid bits"
-            )
+            names = {stat.S_ISUID: "setuid bit", stat.S_ISGID: "setgid bit"}
+            bits = names.get(lost, "setuid and setgid bits")
             log.warning("%s has lost its %s; only --archive sets those", quote(path), bits)
 
     @contextmanager
@@ -212,7 +222,9 @@ class Attributes:
                 self._warned.add(what)
                 log.warning(
                     "cannot set %s of %s, and perhaps of others: %s",
-                    *(what, quote(path or "."), cause(error)),
+                    what,
+                    quote(path or "."),
+                    cause(error),
                 )
 
 
@@ -252,9 +264,11 @@ def left_uncopied(changed: Iterable[Node], specials: int, options: MirrorOptions
 
 
 def _is_same_time(wanted: int, status: Status) -> bool:
-    """Whether a time is as near as its file system can keep it, which the change time shows."""
+    """Whether a path has the ``wanted`` time, as nearly as its file system can keep it."""
     if status.mtime == wanted:
         return True
-    step = next((s for s in _TIME_STEPS if not (status.ctime % s or status.mtime % s)), 1)
-    step = _FAT_STEP if not status.mtime % _FAT_STEP and is_fat(status.device) else step
+    if status.mtime % _FAT_STEP == 0 and is_fat(status.device):
+        step = _FAT_STEP
+    else:  # the coarsest step of which both times are multiples
+        step = next((s for s in _TIME_STEPS if status.ctime % s == status.mtime % s == 0), 1)
     return status.mtime == wanted - wanted % step

@@ -1,7 +1,7 @@
 """What ``--delete`` may remove, and removing it. When in doubt, a path is kept."""
 
 import errno
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from bidcast.broadcast.fs.folder import DirHandle, Status
 from bidcast.broadcast.fs.locks import FolderRegistry, is_locked
@@ -106,7 +106,7 @@ class Deleter:
     def __init__(self, tree: Tree, found: Mapping[str, Status], failures: Failures) -> None:
         self._tree, self._found, self._failures = tree, found, failures
 
-    def delete(self, handle: DirHandle, paths: list[str]) -> Iterator[str]:
+    def delete(self, handle: DirHandle, paths: Sequence[str]) -> Iterator[str]:
         """Delete these, children first, and give each one that has gone."""
         spellings = {fold(node.path): node.path for node in self._tree.nodes()} if paths else {}
         for path in self.unused(handle, paths):

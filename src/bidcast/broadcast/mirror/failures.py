@@ -45,6 +45,12 @@ class Failures:
                 f"{self._root / path}: cannot write it: {_explain(error)}"
             ) from None
 
+    def changed(self, path: str, what: str) -> TransferError:
+        """The error for when another hand has changed ``what``, from which ``path`` is made."""
+        return TransferError(
+            f"{self._root / path}: {what} was changed during the fetch; fetch again to mend it"
+        )
+
     def report(self) -> str:
         """Log each failure, and sum them up. It is empty if there were none."""
         lines = [f"{quote(path or '.')}: {why}" for path, why in sorted(self.reasons.items())]

@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,12 +14,13 @@ from bidcast.broadcast.fs.metadata import read_metadata
 from bidcast.broadcast.fs.paths import Subtrees, parent
 from bidcast.broadcast.fs.walk import Contents
 from bidcast.broadcast.mirror import preflight
-from bidcast.broadcast.mirror.attributes import Attributes
+from bidcast.broadcast.mirror.attributes import SPECIAL_BITS
+from bidcast.broadcast.mirror.context import MirrorContext
 from bidcast.broadcast.mirror.deletion import Baseline, extraneous
 from bidcast.broadcast.mirror.failures import Failures
-from bidcast.broadcast.mirror.options import MirrorOptions, Selection
+from bidcast.broadcast.mirror.options import Selection
 from bidcast.broadcast.mirror.part_files import is_hidden
-from bidcast.broadcast.mirror.survey import Holdings
+from bidcast.broadcast.mirror.survey import Holdings, Surveyor
 from bidcast.broadcast.wire.manifest import Node
 from bidcast.model.errors import quote
 
@@ -55,17 +56,15 @@ class Plan:
 
     def __init__(
         self,
+        context: MirrorContext,
         holdings: Holdings,
         selection: Selection,
         contents: Contents,
-        options: MirrorOptions,
         handle: DirHandle,
         baseline: Baseline,
-        attributes: Attributes,
-        failures: Failures,
     ) -> None:
-        self._holdings, self._tree = holdings, holdings.manifest.tree
-        self._options, self._contents, self._attributes = options, contents, attributes
+        self._holdings, self._tree, self._contents = holdings, holdings.manifest.tree, contents
+        self._options, self._attributes = context.options, context.attributes
         self.found = contents.found
         self.wanted = list(selection.files)  # the files whose chunks must be here in the end
         self.write: list[int] = []  # files
@@ -80,10 +79,10 @@ class Plan:
         self.delete: list[str] = []  # children first
         self.why_not_deleting = ""
         self._spared: Iterable[str] = ()  # for that reason
-        if options.delete:
-            self._plan_deletion(selection, baseline, failures)
+        if self._options.delete:
+            self._plan_deletion(selection, baseline, context.failures)
         self._check_obstacles()
-        self._leave_out_unwritable(handle, failures)
+        self._leave_out_unwritable(handle, context.failures)
 
     @property
     def leaves(self) -> list[Node]:
@@ -102,9 +101,8 @@ class Plan:
         changes += [self._deletion(path)._replace(action="spare") for path in self._spared]
         changes += [Change("create", f"{node.path}/") for node in self.make if node.path]
         for node in self.leaves:
-            changes.append(
-                Change("update" if node.path in self.found else "create", node.path, node.size)
-            )
+            action = "update" if node.path in self.found else "create"
+            changes.append(Change(action, node.path, node.size))
         changes += [Change("attributes", node.path) for node in self.retouch]
         for node in self.folders:
             status = self._at(node.path)
@@ -112,9 +110,23 @@ class Plan:
                 changes.append(Change("attributes", f"{node.path or '.'}/"))
         return sorted(changes, key=lambda change: change.path)
 
-    def move_instead_of_writing(self, moves: Mapping[int, str]) -> None:
-        self.moves = dict(moves)
-        self.write = [number for number in self.write if number not in moves]
+    def move_instead_of_writing(self, surveyor: Surveyor) -> None:
+        """Plan to rename the files that were renamed on the server, which takes no space."""
+        if not (self.delete and surveyor.looks_everywhere and self._options.perms):
+            return
+        user = os.geteuid() if hasattr(os, "geteuid") else 0
+
+        def can_pass_for_new(status: Status) -> bool:
+            is_plainly_ours = status.uid == user and not status.mode & SPECIAL_BITS
+            return (
+                status.is_file and status.names == 1 and (self._options.archive or is_plainly_ours)
+            )
+
+        leaving = [path for path in reversed(self.delete) if can_pass_for_new(self.found[path])]
+        files, resumed = self._tree.files, self._holdings.resumed
+        new = [n for n in self.write if files[n].path not in self.found and n not in resumed]
+        self.moves = surveyor.find_moves(new, leaving)
+        self.write = [number for number in self.write if number not in self.moves]
 
     def leave_out(self, failed: Iterable[str]) -> None:
         """Give up on making these paths, and all that would lie in them."""
@@ -133,10 +145,12 @@ class Plan:
 
     def _deletion(self, path: str) -> Change:
         status = self.found[path]
-        return Change("delete", path + "/" * status.is_folder, status.size * status.is_file)
+        shown = f"{path}/" if status.is_folder else path
+        return Change("delete", shown, status.size if status.is_file else 0)
 
     def _compare_leaves(self, handle: DirHandle, selection: Selection) -> None:
-        files, right, archive = self._tree.files, self._holdings.right, self._options.archive
+        manifest, right = self._holdings.manifest, self._holdings.right
+        files, archive = manifest.files, self._options.archive
         leaves = [*map(_Leaf, selection.links), *map(_Leaf, selection.specials if archive else ())]
         for number in selection.files:
             file = files[number]
@@ -145,21 +159,19 @@ class Plan:
                 if status.mtime == file.mtime and status.mode & 0o7777 == file.mode:
                     continue  # most files of most fetches
             leaves.append(_Leaf(file, number))
-        # The names that are to share an inode. Nothing else is believed of a server's groups.
+        # Names share an inode only if the server groups them and they really are alike.
         groups: dict[object, list[_Leaf]] = {}
         for leaf in sorted(leaves, key=lambda leaf: leaf.number or 0):
             node, key = leaf.node, None
             if archive and node.link_group:
-                contents = None if leaf.number is None else self._holdings.digests_of(leaf.number)
+                contents = None if leaf.number is None else manifest.digests_of_file(leaf.number)
                 key = node.link_group, contents, node.target, node.metadata, node.mtime
             groups.setdefault(key or node.path, []).append(leaf)
         kept: set[Identity] = set()
         for names in groups.values():
             self._compare_inode(handle, names, kept)
-        seconds = {node.path for node, _ in self.hard_links}
-        self.wanted = (
-            [n for n in self.wanted if files[n].path not in seconds] if seconds else self.wanted
-        )
+        if further_names := {node.path for node, _ in self.hard_links}:
+            self.wanted = [n for n in self.wanted if files[n].path not in further_names]
 
     def _compare_inode(self, handle: DirHandle, names: list[_Leaf], kept: set[Identity]) -> None:
         """Keep an inode that is right for these names, or make one, and link the others to it."""
@@ -170,10 +182,11 @@ class Plan:
             if status.identity in kept or not self._has_right_contents(handle, leaf, status):
                 continue
             differs = self._attributes.differ(handle, node, status)
-            # Its other names, perhaps outside the folder, would change with it.
-            if not (differs and status.names > here[status.identity]):
+            has_other_names = status.names > here[status.identity]  # perhaps outside the folder
+            if not (differs and has_other_names):  # which new attributes would change too
                 first, identity = leaf, status.identity
-                self.retouch += [node] * differs
+                if differs:
+                    self.retouch.append(node)
                 if self._options.archive:  # then no inode may serve two of the server's
                     kept.add(identity)
                 break
@@ -211,9 +224,7 @@ class Plan:
         holdings, hidden = self._holdings, set(filter(is_hidden, self.found))
         if not hidden:
             return []
-        unwanted = {n for n, right in enumerate(holdings.right) if not right}.difference(
-            self.wanted
-        )
+        unwanted = {n for n, right in enumerate(holdings.right) if not right} - set(self.wanted)
         resumed = holdings.resumed.keys() & self.write
         hidden.difference_update(map(holdings.partial_path, (*unwanted, *resumed)))
         # A file that the server has left out for now may come back with the same pieces.
@@ -253,9 +264,7 @@ class Plan:
                 problem = "is in use by another bidcast process; leave it out with --exclude"
             elif path in excluded:
                 problem = "is an excluded folder here, and no folder on the server; exclude it too"
-            elif status.is_device and not (
-                options.archive and (options.delete or _is_device(node))
-            ):
+            elif status.is_device and not self._may_replace_device_by(node):
                 problem = (
                     "is a device node here. bidcast would replace the node, and not write to the "
                     "device; remove it, or leave it out with --exclude"
@@ -270,6 +279,9 @@ class Plan:
                 )
         if blocked := self.blocked:
             self._clear_blocking_folders(Subtrees(blocked.__contains__))
+
+    def _may_replace_device_by(self, node: Node) -> bool:
+        return self._options.archive and (self._options.delete or _is_device(node))
 
     def _clear_blocking_folders(self, blocking: Subtrees) -> None:
         """A folder gives way to a file only if nothing in it would be lost."""

@@ -16,7 +16,7 @@ from bidcast.broadcast.fs.paths import parent
 from bidcast.broadcast.fs.sync import evict, has_earlier_failure
 from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.mirror.part_files import hidden_path, is_hidden, read_layout
-from bidcast.broadcast.mirror.seeds import Seed, seed_path
+from bidcast.broadcast.mirror.seeds import Seed, Span, seed_path
 from bidcast.broadcast.wire.bitsets import as_flags
 from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
 from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, digest, shorten
@@ -46,6 +46,37 @@ class Holdings:
         flags[list(self.seed_locations)] = True
         return bytearray(flags.tobytes())
 
+    def locate(self, chunks: Sequence[int], gathering: Container[int]) -> list[Span]:
+        """The path, offset and size of each chunk. The ``gathering`` files are still part files."""
+        manifest, homes = self.manifest, []
+        positions = self.at[list(chunks)]
+        last, path = -1, ""
+        for chunk, position, (file, offset, size) in zip(
+            chunks, positions.tolist(), manifest.spans(positions), strict=True
+        ):
+            if position < 0:
+                homes.append((*self.seed_locations[chunk], manifest.sizes.item(chunk)))
+                continue
+            if file != last:
+                path = self.partial_path(file) if file in gathering else manifest.files[file].path
+                last = file
+            homes.append((path, offset, size))
+        return homes
+
+    def note_filled(self, positions: Sequence[int]) -> None:
+        """These positions have been written to their part files."""
+        as_flags(self.filled)[positions] = True
+        self.at[self.manifest.refs[positions]] = positions
+
+    def demote_to_seed(self, file: int) -> None:
+        """Treat a file that is right, but must be written anew, as a mere source of chunks."""
+        for position in self.manifest.positions_of(file):
+            self.filled[position] = 0
+            chunk = self.manifest.chunk_at(position)
+            if self.at[chunk.number] == position:
+                self.at[chunk.number] = -1
+                self.seed_locations[chunk.number] = chunk.path, chunk.offset
+
     def note_move(self, file: int) -> None:
         """A seed has been renamed, and is now this served file."""
         span = self.manifest.positions_of(file)
@@ -56,8 +87,15 @@ class Holdings:
         places = self.seed_locations.items()
         self.seed_locations = {chunk: place for chunk, place in places if place[0] not in paths}
 
-    def digests_of(self, file: int) -> bytes:
-        return self.manifest.digests_of_file(file)
+    def forget_seed_locations(self, chunks: Iterable[int]) -> None:
+        for chunk in chunks:
+            del self.seed_locations[chunk]
+
+    def move_seed_locations(self, chunks: Iterable[int], path: str) -> None:
+        """The seed in which these chunks lie has been renamed to ``path``."""
+        for chunk in chunks:
+            _, offset = self.seed_locations[chunk]
+            self.seed_locations[chunk] = path, offset
 
     def sizes_of(self, file: int) -> bytes:
         span = self.manifest.positions_of(file)
@@ -65,7 +103,7 @@ class Holdings:
         return sizes.astype(np.uint32).tobytes()
 
     def record_of(self, file: int, status: Status) -> Record:
-        return Record(status, self.sizes_of(file), self.digests_of(file))
+        return Record(status, self.sizes_of(file), self.manifest.digests_of_file(file))
 
     def partial_path(self, file: int) -> str:
         """Where a file gathers."""
@@ -80,10 +118,10 @@ class PieceHoldings(Holdings):
     """Pieces move between the versions of a file, so each version has a part file of its own."""
 
     def partial_path(self, file: int) -> str:
-        return hidden_path(self.manifest.files[file].path, salt=self.digests_of(file))
+        return hidden_path(self.manifest.files[file].path, salt=self.manifest.digests_of_file(file))
 
     def layout_of(self, file: int) -> tuple[bytes, bytes] | None:
-        return self.sizes_of(file), self.digests_of(file)
+        return self.sizes_of(file), self.manifest.digests_of_file(file)
 
 
 class Surveyor(ABC):
@@ -109,14 +147,15 @@ class Surveyor(ABC):
     def survey(self, wanted: Sequence[int]) -> Holdings:
         manifest, holdings, chosen = self._manifest, self._holdings, set(wanted)
         parts = {self._found[path].device: path for path in filter(is_hidden, self._found)}
-        # An earlier fetch was cut short. A failure of its writes must not be taken for one of ours.
+        # Part files show that a fetch was cut short. If a write of that fetch failed unnoticed,
+        # then what it had not synced is doubtful. Asking also keeps the error from our own syncs.
         doubtful = sum(has_earlier_failure(self._handle, parent(path)) for path in parts.values())
         for path in list(self._hashes.unsynced) if doubtful else ():
             self._hashes.forget(path)
         for number, file in enumerate(manifest.files):
             status = self._found.get(file.path)
             record = status and self._hashes.known(file.path, status)
-            if record and record.digests == holdings.digests_of(number):
+            if record and record.digests == manifest.digests_of_file(number):
                 holdings.right[number] = 1
                 if file.path in self._hashes.unsynced:
                     holdings.unsynced.add(file.path)
@@ -141,11 +180,11 @@ class Surveyor(ABC):
         return holdings
 
     def find_moves(self, files: Sequence[int], leaving: Iterable[str]) -> dict[int, str]:
-        """For those of the files that one of the ``leaving`` paths has whole, that path."""
-        manifest, holdings, moves = self._manifest, self._holdings, {}
+        """Pair files with ``leaving`` paths that have the same contents, where there are any."""
+        manifest, moves = self._manifest, {}
         wanting: dict[bytes, list[int]] = {}
         for number in files:
-            wanting.setdefault(holdings.digests_of(number), []).append(number)
+            wanting.setdefault(manifest.digests_of_file(number), []).append(number)
         sizes = {manifest.files[number].size for number in files} - {0}
         for path in leaving:
             if (status := self._found[path]).size in sizes:
@@ -241,7 +280,7 @@ class PieceSurveyor(Surveyor):
     def _examine(self, number: int, status: Status, record: Record | None) -> None:
         holdings, file = self._holdings, self._manifest.files[number]
         record = record or self._hashes.hash(self._handle, file.path, self._advance)
-        holdings.right[number] = record.digests == holdings.digests_of(number)
+        holdings.right[number] = record.digests == self._manifest.digests_of_file(number)
         self._records[file.path] = record
 
     def _search(self, wanted: Sequence[int]) -> None:
@@ -251,7 +290,11 @@ class PieceSurveyor(Surveyor):
         }
         taken.update(map(holdings.partial_path, holdings.resumed))
         taken.update(path for path, s in self._found.items() if s.names > 1 and is_hidden(path))
-        others = [(p, s) for p, s in self._found.items() if s.is_file and s.size and p not in taken]
+        others = [
+            (path, status)
+            for path, status in self._found.items()
+            if status.is_file and status.size and path not in taken
+        ]
         absent = np.flatnonzero(holdings.at < 0).tolist() if others or holdings.seeds else []
         missing = {manifest.digest_of(piece): piece for piece in absent}
         for path, status in others:
@@ -277,10 +320,8 @@ class PieceSurveyor(Surveyor):
             for path, record in seed.records(sought, self._report) if wanted else ():
                 for piece, offset, _ in _pieces_of(record):
                     if piece in missing:
-                        holdings.seed_locations[missing.pop(piece)] = (
-                            seed_path(number, path),
-                            offset,
-                        )
+                        location = seed_path(number, path), offset
+                        holdings.seed_locations[missing.pop(piece)] = location
                         wanted.discard(piece)
                 if not wanted:
                     return

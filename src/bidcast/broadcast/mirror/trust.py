@@ -129,9 +129,8 @@ def read_public_keys(path: Path) -> list[bytes]:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_KEY_FILE)
-        text = data.decode(
-            "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-        )
+        is_utf_16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = data.decode("utf-16" if is_utf_16 else "utf-8-sig", "replace")
         if "PRIVATE KEY" in text:
             raise ValueError("it is a private key, which should not leave the signer; use its .pub")
         for line in filter(None, map(str.strip, text.splitlines())):
@@ -175,7 +174,11 @@ def _is_older(offered: Release, floor: Floor) -> str:
 
 
 def _covered_part(manifest: Manifest, statement: Statement) -> Manifest:
-    """Leave a server no say in the release file, the top's time, labels, or what is spared."""
+    """The manifest, with fixed values for all that the signature does not cover.
+
+    That is the release file's attributes, the top folder's time, SELinux labels, and the list of
+    paths that ``--delete`` is to spare.
+    """
     tree = manifest.tree
     number = next((n for n, file in enumerate(tree.files) if file.path == RELEASE_FILE), None)
     span = range(0) if number is None else manifest.positions_of(number)

@@ -170,9 +170,12 @@ class Manifest:
 
     def spans(self, positions: ArrayLike) -> Iterable[tuple[int, int, int]]:
         """The file, offset and size of each position."""
+        return zip(*(column.tolist() for column in self.span_columns(positions)), strict=True)
+
+    def span_columns(self, positions: ArrayLike) -> tuple[Integers, Integers, Integers]:
+        """The same as ``spans``, as three arrays."""
         at = np.asarray(positions, np.int64)
-        columns = self.owners[at], self.offsets[at], self.sizes[self.refs[at]]
-        return zip(*(column.tolist() for column in columns), strict=True)
+        return self.owners[at], self.offsets[at], self.sizes[self.refs[at]]
 
     def name(self, number: int) -> str:
         """A fixed chunk's name in the ledger and the logs, such as ``a/b.iso#3``."""
