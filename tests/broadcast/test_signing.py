@@ -12,7 +12,7 @@ from support.broadcast_folders import describe
 from support.broadcast_processes import make_key, read_tree, write_tree
 
 from bidcast.broadcast import Server, TransferError, fetch, sign
-from bidcast.broadcast.fs.source import Snapshot, Source
+from bidcast.broadcast.fs.source import SignatureCheck, Snapshot, Source
 from bidcast.broadcast.market.ledger import read_statement
 from bidcast.broadcast.wire.manifest import Metadata
 from bidcast.broadcast.wire.release import RELEASE_FILE, SignedRelease
@@ -56,10 +56,10 @@ def liar(monkeypatch):
     def lie(alter=lambda tree: tree):
         def lying_scan(self, *args, **options):
             manifest = scan(self, *args, **options).manifest
-            return Snapshot(self.root, manifest.with_tree(alter(manifest.tree)))
+            return Snapshot(self.served.root, manifest.with_tree(alter(manifest.tree)))
 
         monkeypatch.setattr(Source, "scan", lying_scan)
-        monkeypatch.setattr(Source, "_signature_problem", lambda *_: "")
+        monkeypatch.setattr(SignatureCheck, "problem", lambda *_: "")
 
     return lie
 

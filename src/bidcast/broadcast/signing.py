@@ -81,7 +81,7 @@ def sign(
     manifest = source.scan((), 0.0, progress or (lambda *_: None), forgive=True).manifest
     if unread := manifest.tree.unread:
         raise InputError(f"{root}: cannot sign it without reading {quote(unread[0])}")
-    if source.list_contents().private:
+    if source.served.list_contents().private:
         raise InputError(f"{key_file}: the key lies in the folder, and would be served with it")
 
     digests, now = release_digests(manifest), time.time_ns()

@@ -29,7 +29,7 @@ class Watched:
     def __init__(self, root, **options):
         self.source, self.problems = source_of(root, **options), Problems(logging.getLogger())
         self._readings = queue.Queue()
-        self.thread = watcher.FolderWatcher(self.source, self._on_settling, self.problems)
+        self.thread = watcher.FolderWatcher(self.source.served, self._on_settling, self.problems)
         self.thread.start()
         self.next_reading()
 

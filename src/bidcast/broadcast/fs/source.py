@@ -1,36 +1,24 @@
 """The served folder, and a snapshot of it for each state that it is found in."""
 
 import logging
-import os
-import re
-import stat
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
-from msgspec.structs import replace
-
 from bidcast.broadcast.errors import SourceChanged, Stopped, TransferError, cause, is_shortage
-from bidcast.broadcast.fs.folder import ABSENT, DirHandle, Folder, Identity, Status, status_of
+from bidcast.broadcast.fs.folder import DirHandle, Folder, Identity, Status
 from bidcast.broadcast.fs.hash_cache import HashCache, Record
-from bidcast.broadcast.fs.locks import FolderRegistry, Use
-from bidcast.broadcast.fs.metadata import MetadataReader, link_groups
+from bidcast.broadcast.fs.locks import FolderRegistry
+from bidcast.broadcast.fs.manifest_maker import ManifestMaker
 from bidcast.broadcast.fs.mounts import MountWatch, mount_points
 from bidcast.broadcast.fs.paths import Subtrees, parent
 from bidcast.broadcast.fs.patterns import Excludes
-from bidcast.broadcast.fs.walk import Contents, ProgressCallback, identities, walk
+from bidcast.broadcast.fs.served_path import ServedPath
+from bidcast.broadcast.fs.walk import Contents, ProgressCallback
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.manifest import (
-    DIGEST_SIZE,
-    PARTIAL_SUFFIX,
-    Manifest,
-    Node,
-    Tree,
-    digest,
-)
+from bidcast.broadcast.wire.manifest import PARTIAL_SUFFIX, Manifest, Tree, digest
 from bidcast.broadcast.wire.release import (
     CLOCK_ALLOWANCE,
     MAX_RELEASE_FILE,
@@ -50,7 +38,6 @@ T = TypeVar("T")
 _STRIKES = 3  # failed reads after which a file is left out
 _LEFT_OUT_SECONDS = 10.0  # after its last one, a new fetch has it tried again
 _SHORTAGE_SECONDS = 30.0  # for which a lack of descriptors is waited out
-_NUMBERS = re.compile("([0-9]+)")
 
 Reader = Callable[[Sequence[Sequence[int]]], list[bytes]]
 
@@ -138,184 +125,18 @@ class BusyFiles:
         struck = {path for path, count in self._strikes.items() if count >= _STRIKES}
         if not struck or now - self._last_strike > _LEFT_OUT_SECONDS:
             return set()
-        return struck.union(p for p, count in self._rewrites.items() if count >= _STRIKES - 1)
+        return struck | {path for path, count in self._rewrites.items() if count >= _STRIKES - 1}
 
 
-class Source:
-    """Lists and hashes the served folder, or file, less the folders in ``private``.
+class SignatureCheck:
+    """Tells whether a folder that is signed, or was until now, matches its signature."""
 
-    With ``checksum`` every scan hashes every file. The ``registry`` learns which folder is served.
-    Use it from one thread at a time.
-    """
-
-    def __init__(
-        self,
-        root: Path,
-        hashes: HashCache,
-        chunk_size: int,
-        excludes: Excludes,
-        private: Collection[Path],
-        *,
-        checksum: bool = False,
-        registry: FolderRegistry | None = None,
-        heed_signature: bool = True,
-    ) -> None:
-        self.problem = ""  # why the folder as it stands is not on offer
-        if registry:
-            registry.mark_names(root, Use.SERVED)
-        self._root, self._hashes, self._chunk_size = root, hashes, chunk_size
-        self._heed_signature = heed_signature and hashes.cut.piece_size  # which a signature names
-        self._was_signed = False
+    def __init__(self) -> None:
         self.is_dated_ahead = False  # which the clock, and no change of the folder, may mend
-        self._excludes, self._private = excludes, private
-        self._checksum, self._registry = checksum, registry
-        self._marked: Identity | None = None
-        self._busy, self._mounts, self._metadata = BusyFiles(), MountWatch(), MetadataReader()
-        self._warned: set[str] = set()
-        self._latest: Snapshot | None = None
-        self._records: dict[str, Record] = {}  # of the files in that snapshot
-        self._settled: Contents | None = None  # if every file in it is in the hash cache
-        self._listed: dict[str, Status] = {}  # by the last scan
-        if not self.is_one_file and identities([root]) & identities(private):
-            raise InputError(
-                f"{root}: the served folder cannot also be the state or credentials folder"
-            )
-        try:
-            with Folder(self.root) as folder, folder.handle() as handle:
-                self._mark_served(status_of(handle.stat("")))
-        except OSError as error:
-            raise InputError(f"{root}: cannot read it: {cause(error)}") from None
+        self._was_signed = False
 
-    @property
-    def root(self) -> Path:
-        """The served folder itself, so that a snapshot stays readable when a link is switched."""
-        return self._locate()[0]
-
-    @property
-    def is_one_file(self) -> bool:
-        return os.path.isfile(self._root)
-
-    def list_contents(self, progress: ProgressCallback = lambda *_: None) -> Contents:
-        """What is in the folder, without hashing it. Any thread may ask."""
-        root, only = self._locate()
-        with Folder(root) as folder:
-            return self._list(folder, only, progress)
-
-    def ignores(self, path: str, is_folder: bool) -> bool:
-        """Whether a path in the folder is never served."""
-        root = os.path.realpath(self.root)
-        private = {os.path.relpath(os.path.realpath(each), root) for each in self._private}
-        return path in Subtrees(
-            lambda top: top in private or self._excludes.matches(top, is_folder or top != path)
-        )
-
-    def scan(
-        self, failed: Collection[str], now: float, progress: ProgressCallback, *, forgive: bool
-    ) -> Snapshot:
-        """The folder as it is now.
-
-        The ``failed`` files did not match their digests when they were read, and are hashed again
-        whatever their status says. ``forgive``: nobody is left who suffered from earlier failures.
-        Only the first scan raises if the folder cannot be served; later ones tell the clients.
-        """
-        if failed:
-            self._busy.strike(failed, now)
-            self._settled = None
-        elif forgive:
-            self._busy.forgive()
-        for path in failed:
-            self._hashes.forget(path)
-        before, busy = self._records, self._busy.left_out(now)
-        try:
-            snapshot = _outlast_shortage(lambda: self._read(busy, progress))
-        except (OSError, LimitError) as error:
-            if isinstance(error, Stopped) or (not self._latest and isinstance(error, LimitError)):
-                raise
-            if not self._latest:
-                raise InputError(f"{self._root}: cannot read it: {cause(error)}") from None
-            self._settled = None
-            self._warn(f"cannot serve {self._root} just now: {cause(error)}")
-            self.problem, self._latest = f"it cannot read its folder: {cause(error)}", None
-            snapshot = None
-        finally:
-            self._hashes.save()
-        if failed:
-            self._busy.note_rewrites(before, self._records)
-        # The last release stays on offer beside a half-made one, for as long as it can be read.
-        last = self._latest if self._latest and self._latest.release and not failed else None
-        nothing = Tree([], unread=["/"], withheld=self.problem)
-        self._latest = snapshot or last or Snapshot(self._root, self._manifest(nothing, []))
-        return self._latest
-
-    def _read(self, busy: Collection[str], progress: ProgressCallback) -> Snapshot | None:
-        """A snapshot of the folder, unless it is a half-made release."""
-        mounted, (root, only) = mount_points(), self._locate()
-        with Folder(root) as folder, folder.handle() as handle:
-            contents = self._list(folder, only, progress)
-            self._listed = contents.found
-            self._mark_served(contents.found[""])
-            for path in self._mounts.unmounted(root, contents.found, mounted):
-                contents.unread[path] = (
-                    "it has been unmounted; mount it again, or restart the server"
-                )
-            swapped = self._hashes.check_devices({s.device for s in contents.found.values()})
-            if swapped or self._checksum:
-                self._settled, self._metadata = None, MetadataReader()
-            if self._checksum:
-                self._hashes.keep_only(())
-            if contents == self._settled:
-                return None if self.problem else self._latest
-            if "" in contents.unread:
-                raise OSError(contents.unread[""])
-            found = self._servable(contents)
-            unread = {f"{path}/": why for path, why in contents.unread.items()}
-            files = {path: status for path, status in found.items() if status.is_file}
-            unread |= {path: "it keeps changing" for path in busy if files.pop(path, None)}
-            self._records = records = self._hash(handle, files, unread, progress)
-            others = {path: status for path, status in found.items() if not status.is_file}
-            nodes = self._nodes(handle, others | {p: r.status for p, r in records.items()}, unread)
-            signature = b""
-            if RELEASE_FILE in records and self._heed_signature:
-                size = min(records[RELEASE_FILE].status.size, MAX_RELEASE_FILE)
-                signature = handle.read([(RELEASE_FILE, 0, size)])
-        for path, why in unread.items():
-            self._warn(
-                f"cannot read {quote(path)}: {why}; clients that want it get the rest, and delete "
-                "nothing"
-            )
-        tree = self._tree(nodes, found, contents, sorted(unread), is_one_file=bool(only))
-        manifest = self._manifest(tree, [records[file.path] for file in tree.files])
-        digests = release_digests(manifest)
-        manifest = manifest.with_tree(tree._replace(release=digests.release, signature=signature))
-        self._note_problem(self._signature_problem(manifest, digests, signature))
-        self._hashes.keep_only(records)
-        self._hashes.mark_synced(records)  # which concerns only a client
-        indexed = all(self._hashes.known(path, status) for path, status in files.items())
-        self._settled = contents if indexed and not (unread or self.is_dated_ahead) else None
-        return None if self.problem else Snapshot(root, manifest)
-
-    def _locate(self) -> tuple[Path, str]:
-        """The folder that the served path stands for now, and the name of the one file, if any."""
-        path = self._root
-        if self.is_one_file:
-            path = path.resolve()
-            return path.parent, path.name
-        return path.parent / os.readlink(path) if os.path.islink(path) else path, ""
-
-    def _list(self, folder: Folder, only: str, progress: ProgressCallback) -> Contents:
-        if not only:
-            contents = walk(folder, self._excludes, self._private, progress)
-            if self._excludes:
-                contents.found.update(_stirred_folders(self._listed, contents.found))
-            return contents
-        with folder.handle() as handle:
-            top, file = (status_of(handle.stat(path)) for path in ("", only))
-        # The rest of the folder is not ours to show, and its changes are not the file's.
-        top = replace(ABSENT, mode=stat.S_IFDIR | 0o755, device=top.device, inode=top.inode)
-        return Contents({"": replace(top, mtime=file.mtime), only: file}, [], [], [], {})
-
-    def _signature_problem(self, manifest: Manifest, digests: Digests, signature: bytes) -> str:
-        """Why a folder that is signed, or was until now, does not match its signature."""
+    def problem(self, manifest: Manifest, digests: Digests, signature: bytes) -> str:
+        """Why it does not match, if it does not."""
         self._was_signed |= bool(signature)
         self.is_dated_ahead = False
         if not self._was_signed:
@@ -335,17 +156,124 @@ class Source:
         mismatch = signed.statement.mismatch(manifest, digests)
         return mismatch and f"its folder does not match the signature: {mismatch}"
 
+
+class Source:
+    """Scans the served folder, or file, and decides which state of it is on offer.
+
+    ``ServedPath`` and ``ManifestMaker`` explain the arguments. Scan from one thread at a time.
+    """
+
+    def __init__(
+        self,
+        root: Path,
+        hashes: HashCache,
+        chunk_size: int,
+        excludes: Excludes,
+        private: Collection[Path],
+        *,
+        checksum: bool = False,
+        registry: FolderRegistry | None = None,
+        heed_signature: bool = True,
+    ) -> None:
+        self.problem = ""  # why the folder as it stands is not on offer
+        self.served = ServedPath(root, excludes, private, registry)
+        self.signature_check = SignatureCheck()
+        self._hashes = hashes
+        self._maker = ManifestMaker(self.served, hashes, chunk_size, checksum=checksum)
+        self._heed_signature = heed_signature and hashes.cut.piece_size  # which a signature names
+        self._busy, self._mounts = BusyFiles(), MountWatch()
+        self._warned: set[str] = set()
+        self._latest: Snapshot | None = None
+        self._settled: Contents | None = None  # its listing, if that alone shows any change
+
+    def scan(
+        self, failed: Collection[str], now: float, progress: ProgressCallback, *, forgive: bool
+    ) -> Snapshot:
+        """The folder as it is now.
+
+        The ``failed`` files did not match their digests when they were read, and are hashed again
+        whatever their status says. With ``forgive``, earlier failures no longer count.
+        Only the first scan raises if the folder cannot be served; later ones tell the clients.
+        """
+        if failed:
+            self._busy.strike(failed, now)
+            self._settled = None
+        elif forgive:
+            self._busy.forgive()
+        for path in failed:
+            self._hashes.forget(path)
+        before, busy = self._maker.records, self._busy.left_out(now)
+        try:
+            snapshot = _outlast_shortage(lambda: self._read(busy, progress))
+        except (OSError, LimitError) as error:
+            if isinstance(error, Stopped):
+                raise
+            if not self._latest:
+                if isinstance(error, LimitError):
+                    raise
+                raise InputError(f"{self.served.given}: cannot read it: {cause(error)}") from None
+            self._settled = None
+            self._warn(f"cannot serve {self.served.given} just now: {cause(error)}")
+            self.problem, self._latest = f"it cannot read its folder: {cause(error)}", None
+            snapshot = None
+        finally:
+            self._hashes.save()
+        if failed:
+            self._busy.note_rewrites(before, self._maker.records)
+        # The last release stays on offer beside a half-made one, for as long as it can be read.
+        if snapshot:
+            self._latest = snapshot
+        elif failed or not (self._latest and self._latest.release):
+            nothing = Tree([], unread=["/"], withheld=self.problem)
+            self._latest = Snapshot(self.served.given, self._maker.manifest(nothing))
+        return self._latest
+
+    def _read(self, busy: Collection[str], progress: ProgressCallback) -> Snapshot | None:
+        """A snapshot of the folder, unless it is a half-made release."""
+        maker, mounted = self._maker, mount_points()
+        root, only = self.served.locate()
+        with Folder(root) as folder, folder.handle() as handle:
+            contents = self.served.list_for_scan(folder, only, progress)
+            for path in self._mounts.unmounted(root, contents.found, mounted):
+                contents.unread[path] = (
+                    "it has been unmounted; mount it again, or restart the server"
+                )
+            if maker.forget_if_in_doubt(contents):
+                self._settled = None
+            if contents == self._settled:
+                return None if self.problem else self._latest
+            if "" in contents.unread:
+                raise OSError(contents.unread[""])
+            found = self._servable(contents)
+            unread = {f"{path}/": why for path, why in contents.unread.items()}
+            for path in busy:
+                if path in found and found[path].is_file:
+                    del found[path]
+                    unread[path] = "it keeps changing"
+            nodes = maker.read(handle, found, unread, progress)
+            signature = b""
+            if self._heed_signature and (record := maker.records.get(RELEASE_FILE)):
+                size = min(record.status.size, MAX_RELEASE_FILE)
+                signature = handle.read([(RELEASE_FILE, 0, size)])
+        for path, why in unread.items():
+            self._warn(
+                f"cannot read {quote(path)}: {why}; clients that want it get the rest, and delete "
+                "nothing"
+            )
+        tree = maker.tree(nodes, contents, sorted(unread), is_one_file=bool(only))
+        manifest = maker.manifest(tree)
+        digests = release_digests(manifest)
+        manifest = manifest.with_tree(tree._replace(release=digests.release, signature=signature))
+        self._note_problem(self.signature_check.problem(manifest, digests, signature))
+        is_cached = maker.update_cache(found)
+        may_mend_unseen = unread or self.signature_check.is_dated_ahead
+        self._settled = contents if is_cached and not may_mend_unseen else None
+        return None if self.problem else Snapshot(root, manifest)
+
     def _note_problem(self, problem: str) -> None:
         if problem and problem != self.problem:
             log.warning("the server offers nothing new, since %s", problem)
         self.problem = problem
-
-    def _mark_served(self, root: Status) -> None:
-        if self._registry and root.identity != self._marked:
-            self._registry.mark(root.identity, Use.SERVED)
-            if self._marked:
-                self._registry.mark(self._marked, Use.SERVED, in_use=False)
-            self._marked = root.identity
 
     def _servable(self, contents: Contents) -> dict[str, Status]:
         """What was found, less part files and what lies in a folder that cannot be trusted."""
@@ -358,131 +286,12 @@ class Source:
                 found[path] = status
         return found
 
-    def _nodes(
-        self, handle: DirHandle, statuses: Mapping[str, Status], unread: dict[str, str]
-    ) -> dict[str, Node]:
-        """Describe each path. Those that cannot be read are added to ``unread`` instead."""
-        nodes, groups = {}, link_groups(statuses)
-        for path in sorted(statuses):
-            status, record = statuses[path], self._records.get(path)
-            try:
-                nodes[path] = Node(
-                    path,
-                    size=status.size if record else 0,
-                    mode=0o777
-                    if status.is_link
-                    else status.mode & (0o1777 if status.is_folder else 0o777),
-                    mtime=status.mtime,
-                    target=handle.read_link(path) if status.is_link else "",
-                    metadata=self._metadata.read(handle, path, status),
-                    link_group=groups.get(path, 0),
-                    zeros=record.zeros if record else 0,
-                )
-            except OSError as error:
-                if is_shortage(error):
-                    raise
-                if not isinstance(error, FileNotFoundError):
-                    unread[path] = cause(error)
-        self._metadata.keep_only(nodes)
-        return nodes
-
-    def _tree(
-        self,
-        nodes: dict[str, Node],
-        found: dict[str, Status],
-        contents: Contents,
-        unread: list[str],
-        *,
-        is_one_file: bool,
-    ) -> Tree:
-        def of_kind(*kinds: int) -> list[Node]:
-            return [node for path, node in nodes.items() if stat.S_IFMT(found[path].mode) in kinds]
-
-        specials = of_kind(stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK)
-        # An older client reads some patterns otherwise, and would delete what these leave out.
-        misread = [p for p in contents.excluded if not self._excludes.matched_in_protocol_2(p)]
-        return Tree(
-            files=sorted(of_kind(stat.S_IFREG), key=lambda file: _natural(file.path)),
-            folders=of_kind(stat.S_IFDIR),
-            links=of_kind(stat.S_IFLNK),
-            excludes=["*"] if is_one_file else self._excludes.patterns,  # so nothing is deleted
-            skipped=sorted([*(node.path for node in specials), *contents.private, *misread]),
-            unread=unread,
-            specials=specials,
-            single=is_one_file,
-        )
-
-    def _hash(
-        self,
-        handle: DirHandle,
-        files: dict[str, Status],
-        unread: dict[str, str],
-        progress: ProgressCallback,
-    ) -> dict[str, Record]:
-        hashes, cut = self._hashes, self._hashes.cut
-        self._check_size(sum(-(-status.size // cut.largest) for status in files.values()))
-        records = {p: record for p, s in files.items() if (record := hashes.known(p, s))}
-        done, total = 0, sum(status.size for path, status in files.items() if path not in records)
-
-        def advance(size: int) -> None:
-            nonlocal done
-            done += size
-            progress("hashing", min(done, total), total)
-
-        for path in [path for path in files if path not in records]:
-            try:
-                records[path] = hashes.hash(handle, path, advance)
-            except FileNotFoundError:
-                pass
-            except OSError as error:
-                if is_shortage(error):
-                    raise
-                unread[path] = cause(error)
-        return records
-
-    def _manifest(self, tree: Tree, records: Sequence[Record]) -> Manifest:
-        cut = self._hashes.cut
-        counts = [len(record.digests) // DIGEST_SIZE for record in records]
-        self._check_size(sum(counts))
-        sizes = np.frombuffer(b"".join(record.sizes for record in records), np.uint32)
-        digests = np.frombuffer(b"".join(r.digests for r in records), f"V{DIGEST_SIZE}")
-        firsts, refs = cut.number(digests)
-        table = refs, sizes[firsts], digests[firsts].tobytes()
-        return Manifest(tree, cut, self._chunk_size, counts, *table)
-
-    def _check_size(self, chunks: int) -> None:
-        cut = self._hashes.cut
-        if chunks > cut.most:
-            raise LimitError(
-                f"{self._root}: it has more than the limit of {cut.most:,} {cut.unit}s; "
-                f"raise --{cut.unit}-size, or serve fewer files"
-            )
-
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             if len(self._warned) > 10_000:
                 self._warned.clear()
             self._warned.add(message)
             log.warning("%s", message)
-
-
-def _stirred_folders(before: Mapping[str, Status], now: Mapping[str, Status]) -> dict[str, Status]:
-    """The folders that have new times, with their earlier ones, if nothing else has changed.
-
-    An excluded file that comes or goes gives its folder a new time, and must make no release.
-    """
-    if before.keys() != now.keys():
-        return {}
-    stirred = {}
-    for path, new in now.items():
-        if new != (old := before[path]):
-            # A time that was set on purpose, as by rsync, is not that of the last change.
-            time_was_set = new.mtime not in (new.ctime, old.mtime)
-            same_folder = new.is_folder and (new.identity, new.mode) == (old.identity, old.mode)
-            if time_was_set or not same_folder:
-                return {}
-            stirred[path] = replace(new, mtime=old.mtime)
-    return stirred
 
 
 def _outlast_shortage(work: Callable[[], T]) -> T:
@@ -499,10 +308,3 @@ def _outlast_shortage(work: Callable[[], T]) -> T:
                     f"cannot read the served folder: {cause(error)}; raise the system's limit"
                 ) from None
         time.sleep(0.1)
-
-
-def _natural(path: str) -> tuple[list[str | int], str]:
-    """2 comes before 10."""
-    parts: list[str | int] = _NUMBERS.split(path)
-    parts[1::2] = map(int, parts[1::2])
-    return parts, path

@@ -145,7 +145,7 @@ def _start_watcher(
 ) -> None:
     from bidcast.broadcast.server.watcher import FolderWatcher  # only followers need it
 
-    watcher = FolderWatcher(source, settling, problems)
+    watcher = FolderWatcher(source.served, settling, problems)
     watcher.start()
     stack.callback(watcher.stop)
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from bidcast.broadcast.errors import Problems, cause
 from bidcast.broadcast.fs.folder import Identity, Status, identity_of
 from bidcast.broadcast.fs.mounts import is_remote
-from bidcast.broadcast.fs.source import Source
+from bidcast.broadcast.fs.served_path import ServedPath
 
 if TYPE_CHECKING:
     from bidcast.broadcast.fs.events import FileEvents
@@ -38,10 +38,10 @@ class FolderWatcher(threading.Thread):
     """
 
     def __init__(
-        self, source: Source, settling: Callable[[bool], object], problems: Problems
+        self, served: ServedPath, settling: Callable[[bool], object], problems: Problems
     ) -> None:
         super().__init__(name="bidcast-watcher", daemon=True)
-        self._source, self._settling, self._problems = source, settling, problems
+        self._served, self._settling, self._problems = served, settling, problems
         self._stopping = threading.Event()
         self._root: Identity | None = None
         self._events: FileEvents | None = None
@@ -115,14 +115,14 @@ class FolderWatcher(threading.Thread):
         """Whether any event since the last call concerns a path that is served."""
         stirred = False
         for path, is_folder in set(self._events.take_changes()) if self._events else ():
-            if path in self._changed_paths or not self._source.ignores(path, is_folder):
+            if path in self._changed_paths or not self._served.ignores(path, is_folder):
                 self._changed_paths.add(path)
                 stirred = True
         return stirred
 
     def _identify_root(self) -> Identity | None:
         with suppress(OSError):
-            return identity_of(os.stat(self._source.root))
+            return identity_of(os.stat(self._served.root))
         return None
 
     def _look(self) -> bool:
@@ -132,7 +132,7 @@ class FolderWatcher(threading.Thread):
             self._close_events()  # the old folder's watches count towards the limit
         self._root, self._mounts_changed, found = root, False, {}
         with suppress(OSError):
-            found = self._source.list_contents(lambda *_: self._sleep(0)).found
+            found = self._served.list_contents(lambda *_: self._sleep(0)).found
         self._names, self._listing = hash(frozenset(found)), hash(frozenset(found.items()))
         had_events = bool(self._events)
         has_new_watches = self._watch({path: s for path, s in found.items() if s.is_folder})
@@ -149,14 +149,14 @@ class FolderWatcher(threading.Thread):
             return False
         self._unwatchable = None
         remote = any(map(is_remote, {status.device for status in folders.values()}))
-        if sys.platform != "linux" or remote or self._source.is_one_file or not folders:
+        if sys.platform != "linux" or remote or self._served.is_one_file or not folders:
             self._close_events()
             self._problems.clear("events")
             return False
         try:
             from bidcast.broadcast.fs.events import FileEvents
 
-            self._events = self._events or FileEvents(self._source.root)
+            self._events = self._events or FileEvents(self._served.root)
             has_new_watches = self._events.watch_only(folders)
         except Exception as error:  # whatever it is, listing still works
             self._close_events()

@@ -84,8 +84,8 @@ class SnapshotSwitch:
         if self._scanning:
             return math.inf
         if self._scans_begun >= self._wanted_scan:
-            is_waiting_for_the_clock = self.problem and self._source.is_dated_ahead
-            return self._scanned_at + _CLOCK_SECONDS if is_waiting_for_the_clock else math.inf
+            awaits_the_clock = self.problem and self._source.signature_check.is_dated_ahead
+            return self._scanned_at + _CLOCK_SECONDS if awaits_the_clock else math.inf
         self._wanted_since = min(self._wanted_since, now)
         return self._wanted_since + (_LONGEST_SETTLING if self._settling and self.on_sale else 0)
 
