@@ -26,7 +26,7 @@ from bidcast.broadcast.install.record import Hook
 from bidcast.broadcast.market.auction_config import AuctionConfig
 from bidcast.broadcast.mirror.trust import ReleasePolicy
 from bidcast.broadcast.options import HookOptions
-from bidcast.broadcast.session.server_protocol import ServerConfig
+from bidcast.broadcast.session.server_config import ServerConfig
 from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.broadcast.wire.release import RELEASE_FILE
 from bidcast.mechanisms import find

@@ -66,9 +66,9 @@ class Invariants:
         def watched_reopen(now):
             self._on_sale(server.protocol.snapshots.current)
             if self._world.config.auction.lots:
-                self._watch_prices(server.protocol.sale)
+                self._watch_prices(server.protocol.seller.sale)
             if self.seals:
-                self.seals.watch(server.protocol.sale)
+                self.seals.watch(server.protocol.seller.sale)
             reopen(now)
 
         membership.apply, server.protocol.snapshots.reopen = checked_apply, watched_reopen

@@ -162,14 +162,14 @@ class Server(_Process):
         await self.engine.close()
         for connection in self.connections:
             refusal = Refused("the server is shutting down", retry=True)
-            self.protocol.dismiss(connection.peer, refusal, self.loop.time())
+            self.protocol.reception.dismiss(connection.peer, refusal, self.loop.time())
         self.alive = False
         if error:
             world.clock.fail(error)
         world.on_server_exit(self)
 
     def _ready(self):
-        self.protocol.set_ready()
+        self.protocol.seller.set_ready()
         self.engine.wake()
 
 

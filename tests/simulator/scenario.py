@@ -19,7 +19,7 @@ from bidcast.broadcast.market.lots import auctioneer as lot_auctioneer
 from bidcast.broadcast.market.lots import layout
 from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.session import manifest_sender
-from bidcast.broadcast.session.server_protocol import ServerConfig
+from bidcast.broadcast.session.server_config import ServerConfig
 from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 from bidcast.broadcast.wire.messages import Capability
 from bidcast.broadcast.wire.protocols import PROTOCOLS

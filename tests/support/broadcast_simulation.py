@@ -21,7 +21,8 @@ from bidcast.broadcast.market.policies import constant
 from bidcast.broadcast.market.xor.bidder import RoundBidder
 from bidcast.broadcast.mirror.inventory import Inventory
 from bidcast.broadcast.session.client_protocol import ClientProtocol
-from bidcast.broadcast.session.server_protocol import ServerConfig, ServerProtocol
+from bidcast.broadcast.session.server_config import ServerConfig
+from bidcast.broadcast.session.server_protocol import ServerProtocol
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
@@ -140,7 +141,7 @@ class Station:
 
     @property
     def bidder(self):
-        return self.world.server.sale.auctioneer.bidders[self.id]
+        return self.world.server.seller.sale.auctioneer.bidders[self.id]
 
     def restart(self):
         """Forget all but the store, as a killed process does."""
@@ -279,13 +280,13 @@ class World:
         self.server = server = ServerProtocol(
             config, source, self.ledger, roster, ("", 1), lambda *_: None, self.history
         )
-        while not server.sale:
+        while not server.seller.sale:
             server.tick(self.now)
             for job in server.take_jobs():
                 job.done(job.work(), self.now)
         self.sender = server.sender
-        self._record_rounds(server.sale.auctioneer._clearing)
-        self.after(3 * LATENCY, server.set_ready)
+        self._record_rounds(server.seller.sale.auctioneer._clearing)
+        self.after(3 * LATENCY, server.seller.set_ready)
         for station in self.stations:
             station.connect()
 

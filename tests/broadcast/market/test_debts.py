@@ -40,7 +40,7 @@ def test_a_follower_that_comes_back_with_the_release_has_got_it(net, restart):
     come_back(net, m.Follow("its disk is full"))
     assert delivered(net) == {False}
     come_back(net, m.Follow())
-    assert (delivered(net), net.server.sale.auctioneer.owed) == ({True}, 0)
+    assert (delivered(net), net.server.seller.sale.auctioneer.owed) == ({True}, 0)
 
 
 @pytest.mark.parametrize("field", ["release", "staged", "on_trial", "failed_release"])

@@ -54,7 +54,7 @@ class Keeper(Station):
         super().__init__(world, id, (), wants, bid, 0, Adapter)
 
     def connect(self):
-        listing = self.world.server.sale.auctioneer._maker.catalogue.listing(b"")
+        listing = self.world.server.seller.sale.auctioneer._maker.catalogue.listing(b"")
         self.inventory.bases = MemoryBases(listing, self.old)
         super().connect()
 
@@ -176,7 +176,7 @@ def test_no_patch_is_made_while_the_pieces_are_sent_in_any_case(fleet, rule):
     world.keeper("ada", 0)
     world.client("empty")
     assert world.outcome()[0] == WHOLE
-    assert not world.server.sale.auctioneer._maker.made
+    assert not world.server.seller.sale.auctioneer._maker.made
 
 
 def test_a_client_without_bases_gets_its_few_pieces_beside_the_patch(fleet):
@@ -266,7 +266,7 @@ def test_a_losing_bidder_for_a_patch_holds_nobody_up(fleet):
 
 def test_nobody_waits_long_for_a_patch(fleet):
     world = fleet()
-    auctioneer = world.server.sale.auctioneer
+    auctioneer = world.server.seller.sale.auctioneer
     start = auctioneer._maker.start_jobs
     auctioneer._maker.start_jobs = lambda now: start(now)[:0]  # none ever ends
     client = world.keeper("ada", 0)

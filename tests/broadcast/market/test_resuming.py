@@ -68,7 +68,7 @@ def test_what_cannot_be_resumed_is_broadcast_anew_and_not_billed_again(world, wh
 def test_a_busy_fleet_is_waited_for_even_under_a_high_lowest_rate(world):
     net = world(PIECES, SIZE, mechanism=ERASURE, floor=20 * MBIT, wait_for=6)
     stations = net.each_lacks_one_part(6)
-    net.run_until(lambda: len(net.server.sale.auctioneer.bidders) == 6, 60)
+    net.run_until(lambda: len(net.server.seller.sale.auctioneer.bidders) == 6, 60)
     for station, lag in zip(stations, (70, 75, 80, 85, 85, 86), strict=True):
         station.lag = lag
     net.run_until(lambda: net.rounds, 100)

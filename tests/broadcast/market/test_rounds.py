@@ -336,7 +336,7 @@ def test_owed_chunks_share_the_rate_with_the_broadcast_and_nobody_seems_deaf(wor
     net.run(0.2)
     net.restart_server()
     begun, deaf = net.now, []
-    assert net.server.sale.auctioneer.owed * size > 2 * rate  # seconds of direct fetches
+    assert net.server.seller.sale.auctioneer.owed * size > 2 * rate  # seconds of direct fetches
     while net.now < begun + 6:
         net.run(0.05)
         deaf += [station.id for station in stations if station.protocol.receiver.deaf]

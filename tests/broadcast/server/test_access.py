@@ -24,7 +24,8 @@ from bidcast.broadcast.net.credentials import (
 from bidcast.broadcast.net.token_bucket import TokenBucket
 from bidcast.broadcast.server.connection import MAX_FRAME, MESSAGE_RATE
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.protocol1 import MANIFEST_PATH, Protocol1
+from bidcast.broadcast.wire.protocol1 import Protocol1
+from bidcast.broadcast.wire.protocols import MANIFEST_PATH
 
 FILES = {"a": b"some data"}
 

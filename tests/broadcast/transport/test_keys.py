@@ -55,7 +55,7 @@ def test_a_revocation_also_drops_the_key_that_was_announced_ahead(net):
     while not client.got(m.Key):
         net.run(0.001)
     known = {client.protocol.admission.key.id, client.got(m.Key)[0].id}
-    net.server.renew_key()
+    net.server.broadcaster.renew_key()
     tags = overhear(client)
     net.finish()
     assert len(tags) > 1

@@ -16,8 +16,7 @@ from bidcast.broadcast.net.credentials import CredentialsFile
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.manifest import MAX_MANIFEST_SIZE
-from bidcast.broadcast.wire.protocol1 import MANIFEST_PATH
-from bidcast.broadcast.wire.protocols import PROTOCOLS
+from bidcast.broadcast.wire.protocols import MANIFEST_PATH, PROTOCOLS
 
 _BROKEN = OSError, aiohttp.ClientError  # what a connection that is going away raises
 _REJOIN_SECONDS = 0.2  # sooner than a client that hears nothing gives the broadcast up

@@ -155,7 +155,7 @@ class ManifestMaker:
 
 
 def _public_mode(status: Status) -> int:
-    """The mode that every client may copy: without setuid and setgid, and sticky only on folders."""
+    """What any client may copy of a mode: no setuid or setgid, and only a folder is sticky."""
     if status.is_link:
         return 0o777
     return status.mode & (0o1777 if status.is_folder else 0o777)

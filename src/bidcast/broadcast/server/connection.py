@@ -53,7 +53,7 @@ class ServerConnection:
             max_msg_size=MAX_FRAME,
         )
         tcp = request.get_extra_info("socket")
-        clients = max(len(engine.protocol.peers), engine.protocol.config.wait_for)
+        clients = max(len(engine.protocol.reception.peers), engine.protocol.config.wait_for)
         liveness.watch_machine(tcp, allowed_silence(clients))
         with suppress(OSError, AttributeError):  # keep little ahead of the next control message
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, m.PART_SIZE)
@@ -101,7 +101,7 @@ class ServerConnection:
 
     def _refuse(self, reason: str, *, retry: bool = False) -> None:
         if self.peer.connected:
-            self._protocol.refuse(self.peer, reason, self._loop.time(), retry=retry)
+            self._protocol.reception.refuse(self.peer, reason, self._loop.time(), retry=retry)
             self._engine.wake()
 
     async def _read(self) -> None:

@@ -18,7 +18,8 @@ from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.net.timer import Timer
 from bidcast.broadcast.net.udp import UdpSender
-from bidcast.broadcast.session.server_protocol import ServerConfig, ServerProtocol
+from bidcast.broadcast.session.server_config import ServerConfig
+from bidcast.broadcast.session.server_protocol import ServerProtocol
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire.datagrams import Datagrams
 
@@ -104,7 +105,7 @@ class Engine:
         due = self.protocol.tick(now)
         self._start_jobs()
         self._transmitter.wake()
-        if self.protocol.has_opened and not self.opened.done():
+        if self.protocol.seller.has_opened and not self.opened.done():
             self.opened.set_result(None)
         if self._start_watcher and self.protocol.membership.followers:
             self._start_watcher(self._on_settling, self.problems)

@@ -22,8 +22,7 @@ from bidcast.broadcast.server.status import METRICS_TYPE, Metrics, server_status
 from bidcast.broadcast.session.snapshot_switch import Waiter
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.protocol1 import MANIFEST_PATH, Protocol1, encode_decoy
-from bidcast.broadcast.wire.protocols import PROTOCOLS
+from bidcast.broadcast.wire.protocols import MANIFEST_PATH, PROTOCOLS, SPOKEN, manifest_by_http
 from bidcast.broadcast.wire.status import ServerStatus
 from bidcast.model.errors import InputError
 from bidcast.model.json_layout import json_text
@@ -99,7 +98,7 @@ class HttpServer:
         """Tell every client why the server is going, and close their connections."""
         await self._listener.close()
         for connection in self._connections:
-            self._protocol.dismiss(connection.peer, refusal, self._now())
+            self._protocol.reception.dismiss(connection.peer, refusal, self._now())
             connection.close()
         self._server.pre_shutdown()
         await self._server.shutdown(2.0)
@@ -110,9 +109,10 @@ class HttpServer:
         for connection in self._connections:
             peer, token = connection.peer, _token(connection.request)
             if not (new.allows(token, peer.id) if peer.member else new.client(token)):
-                self._protocol.dismiss(peer, m.Refused("the token has been revoked"), self._now())
+                refusal = m.Refused("the token has been revoked")
+                self._protocol.reception.dismiss(peer, refusal, self._now())
         if old.clients.items() - new.clients.items() or old.shared - new.shared:
-            self._protocol.renew_key()
+            self._protocol.broadcaster.renew_key()
         self._forget_revoked(new)
 
     def _forget_revoked(self, access: ServerCredentials) -> None:
@@ -124,7 +124,8 @@ class HttpServer:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if refusal := self._vet(request):
-            return self._refusal(*refusal)
+            status, reason = refusal
+            return self._refusal(status, reason)
         self._listener.claim(request.protocol)
         try:
             return await self._routes[request.path](request)
@@ -155,7 +156,7 @@ class HttpServer:
                 "without credentials, only programs that ask for a loopback address are served",
             )
         if request.method != "GET" or request.path not in self._routes:
-            return 404, f"this is a bidcast server that speaks protocols 1 to {Adapter.number}"
+            return 404, f"this is a bidcast server that speaks {SPOKEN}"
         if self._engine.ended.done():
             return 503, "the server is shutting down"
         if request.path in _CONTROL_PATHS and len(self._connections) >= self._max_clients:
@@ -173,17 +174,14 @@ class HttpServer:
         return allowed
 
     async def _manifest(self, request: web.BaseRequest) -> web.StreamResponse:
-        """The manifest for protocol 1, which asks for it before it connects."""
+        """The manifest for a client that asks for it before it connects."""
         protocol = self._protocol
         ask = partial(protocol.request_snapshot, request.remote or "")
         if not (snapshot := await self._await_snapshot(request, ask)):
             return self._refusal(503, "the server is shutting down")
         if self._access and not self._access.client(_token(request)):  # revoked while it waited
             return self._refusal(401, "the token is not valid here")
-        if protocol.missing_feature(Protocol1.capabilities):
-            encoded = encode_decoy(snapshot.manifest)
-        else:
-            encoded, _ = snapshot.encoding(Protocol1)
+        encoded = manifest_by_http(snapshot.manifest, protocol.config.features, snapshot.encoding)
         response = web.StreamResponse(headers={"Content-Type": "application/vnd.msgpack"})
         response.content_length = len(encoded)
         protocol.counts["control_bytes"] += len(encoded)

@@ -187,7 +187,7 @@ def _prepare(settings: Settings, engine: Engine) -> None:
         log.warning("%s", too_many(mechanism, most))
 
     def ready() -> None:
-        engine.protocol.set_ready()
+        engine.protocol.seller.set_ready()
         log.info("ready")
         engine.wake()
 

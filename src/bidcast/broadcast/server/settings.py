@@ -18,7 +18,7 @@ from bidcast.broadcast.net.medium import (
     find_medium,
     multicast_group,
 )
-from bidcast.broadcast.session.server_protocol import ServerConfig
+from bidcast.broadcast.session.server_config import ServerConfig
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
 from bidcast.broadcast.wire.manifest import PIECE_SIZE, PIECE_SIZES
@@ -26,7 +26,7 @@ from bidcast.broadcast.wire.messages import MAX_CLIENTS, MAX_PAYLOAD
 from bidcast.model.errors import InputError, quote, whole_number
 from bidcast.model.limits import MAX_WIDTH
 
-# Mbit/s while a client of protocol 1, which reports no congestion, is here.
+# Mbit/s while a client is here that cannot report congestion.
 LAN_RATE, LOOPBACK_RATE = 100.0, 400.0
 MIN_RATE = 0.25
 MAX_HISTORY = 100

@@ -52,9 +52,9 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         protocol = self._protocol
-        counts, sender = protocol.counts, protocol.sender
+        counts, sender, seller = protocol.counts, protocol.sender, protocol.seller
         needed, found = protocol.membership.totals
-        owed = protocol.sale.auctioneer.owed if protocol.sale else math.nan
+        owed = seller.sale.auctioneer.owed if seller.sale else math.nan
         for name, meaning, value in (
             *((name, meaning, counts[name]) for name, meaning in _COUNTS.items()),
             ("revenue", "Sum of the prices charged.", counts["revenue"] / UNIT),
@@ -65,12 +65,12 @@ class Metrics(Collector):
         ):
             yield CounterMetricFamily(f"bidcast_{name}", meaning, value)
         for name, meaning, value in (
-            ("clients", "Connected clients.", len(protocol.clients)),
+            ("clients", "Connected clients.", len(protocol.reception.clients)),
             ("owed", "Paid chunks or pieces not yet delivered.", owed),
             ("rate_bytes", "The pace of the broadcast, a second.", sender.rate_control.rate),
             ("needed_bytes", "Size of the files that all fetches wanted.", needed),
             ("found_bytes", "How much of that they found in their own folders.", found),
-            ("ledger_failing", "1 while no sale can be recorded.", bool(protocol.ledger_problem)),
+            ("ledger_failing", "1 while no sale can be recorded.", bool(seller.ledger_problem)),
         ):
             yield GaugeMetricFamily(f"bidcast_{name}", meaning, value)
         yield from self._release_metrics()
@@ -79,23 +79,14 @@ class Metrics(Collector):
     def _release_metrics(self) -> Iterator[Metric]:
         snapshot, membership = self._protocol.snapshots.current, self._protocol.membership
         release, members = snapshot.release if snapshot else "", membership.members.values()
+        behind = sum(_is_behind(member, release) for member in members)
+        failed = sum(bool(_hook_failure(member, self._protocol.fleet)) for member in members)
+        is_withheld = bool(self._protocol.snapshots.problem)
         for name, meaning, value in (
             ("followers", "Clients that wait for the next release.", membership.followers),
-            (
-                "clients_behind",
-                "Clients without this release.",
-                sum(_is_behind(m, release) for m in members),
-            ),
-            (
-                "hooks_failed",
-                "Clients whose hook failed for it.",
-                sum(bool(_hook_failure(m, self._protocol.fleet)) for m in members),
-            ),
-            (
-                "release_withheld",
-                "1 if the folder as it stands is not on offer.",
-                bool(self._protocol.snapshots.problem),
-            ),
+            ("clients_behind", "Clients without this release.", behind),
+            ("hooks_failed", "Clients whose hook failed for it.", failed),
+            ("release_withheld", "1 if the folder as it stands is not on offer.", is_withheld),
         ):
             yield GaugeMetricFamily(f"bidcast_{name}", meaning, int(value))
         offered = GaugeMetricFamily("bidcast_release_info", "The release on offer.", labels=_LABELS)
@@ -112,13 +103,13 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
     """The whole server at this moment."""
     sender, snapshot = protocol.sender, protocol.snapshots.current
     needed, found = protocol.membership.totals
-    fleet = protocol.fleet
+    fleet, seller = protocol.fleet, protocol.seller
     fleet.roll_call.note_news()
     problems = [legible(problem) for problem in task_problems]
-    problems += map(legible, protocol.history.problems.listed() if protocol.history else ())
+    problems += map(legible, seller.history.problems.listed() if seller.history else ())
     release = snapshot.release if snapshot else ""
-    if protocol.ledger_problem:
-        problems.append(f"nothing is sold, since {legible(protocol.ledger_problem)}")
+    if seller.ledger_problem:
+        problems.append(f"nothing is sold, since {legible(seller.ledger_problem)}")
     problems += map(legible, fleet.problems)
     if protocol.snapshots.problem:
         problems.append(f"nothing new is on offer, since {legible(protocol.snapshots.problem)}")
@@ -152,7 +143,7 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
                 "found": member.found,
                 "lacking": member.lacking,
                 "loss": round(member.loss, 4),
-                "paid": to_decimal(protocol.balance(id)),
+                "paid": to_decimal(seller.balance(id)),
                 "note": _note(member, fleet),
                 "last_seen": fleet_status.last_seen(fleet, id),
                 "relayed": fleet_status.relayed_by(fleet, id),

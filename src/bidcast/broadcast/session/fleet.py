@@ -83,7 +83,8 @@ class Fleet:
         """A snapshot goes on sale."""
         self.release = snapshot.release
         self.signature = signature_id(snapshot.manifest.tree.signature)
-        self._kept_release, self._has_news = snapshot.folder_name if self._relay else "", True
+        self._kept_release = snapshot.folder_name if self._relay else ""
+        self._has_news = True
         if self.turns and self.release:
             self.turns.offer(self.release, self.signature, self.clock())
 
@@ -116,7 +117,7 @@ class Fleet:
         """Take a client's report of its releases."""
         before = member.installed
         if installed.failed_release and not installed.failed_signature:
-            # An older client does not say under which signature it failed.
+            # It does not say under which signature. A new failure was under the one on offer.
             is_known = before.failed_release == installed.failed_release
             is_old_news = is_known and member.state in (State.CHECKING, State.WAITING)
             signature = before.failed_signature if is_old_news else self.signature
@@ -124,9 +125,10 @@ class Fleet:
         self._debts.on_installed(member.id, before, installed)
         self._note_report(peer, member, installed)
 
-    def on_older_goodbye(self, peer: Peer, member: Member, installed: m.Installed) -> None:
-        """Take what an older client's goodbye implies. It has confirmed each delivery by itself."""
-        self._note_report(peer, member, installed)
+    def on_goodbye(self, peer: Peer, member: Member, snapshot: Snapshot) -> None:
+        """Take a goodbye for the news that the client has the release. It settles no debt."""
+        if not peer.abilities.reports_every_install:
+            self._note_report(peer, member, m.Installed(snapshot.release, snapshot.name))
 
     def on_relayed(self, member: Member, sums: m.Relayed) -> None:
         self._membership.note_relayed(member, sums if sums.machines else None)
@@ -138,7 +140,7 @@ class Fleet:
         self, peer: Peer, member: Member, follow: m.Follow, auctioneer: Auctioneer[Any]
     ) -> None:
         self._debts.on_follow(member.id, follow, auctioneer)
-        if not peer.can(m.Capability.TURNS) and member.installed.failed_release:
+        if not peer.abilities.reports_every_install and member.installed.failed_release:
             # It has dealt with this signature, so its failure stands.
             installed = replace(member.installed, failed_signature=self.signature)
             self._membership.note_report(member, installed)

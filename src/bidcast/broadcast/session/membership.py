@@ -240,7 +240,7 @@ class Membership:
     def enter(self, id: str, instance: bytes, address: str, now: float) -> Member:
         """Take in a client that has no other connection."""
         if member := self.members.get(id):
-            # Protocol 1 has no instance, so there a fetch is new if the last one has finished.
+            # A fetch that has no name of its own is new if the last one has finished.
             if member.instance != instance or (not instance and member.state is State.FINISHED):
                 self._retire_fetch(member)
             self.apply(member, Event.ENTER, now)

@@ -13,6 +13,7 @@ from bidcast.broadcast.session.membership import Event, Member, Membership
 from bidcast.broadcast.transport.path import ClientPath
 from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire import messages as m
+from bidcast.broadcast.wire.abilities import ClientAbilities
 from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.bitsets import from_bitmap, to_flags
 from bidcast.broadcast.wire.manifest import Manifest
@@ -77,20 +78,16 @@ class Peer:
 
     def on_hello(self, hello: m.Hello, manifest: Manifest, now: float) -> None:
         self.move(Event.HELLO, now)
-        if self.member and not self.can(m.Capability.FEEDBACK):
-            held, lacking = (
-                int(
-                    manifest.sizes[to_flags(from_bitmap(b, manifest.chunks), manifest.chunks)].sum()
-                )
-                for b in (hello.holds, hello.needs)
-            )
-            needed, found = self.member.needed, self.member.found
-            totals = (needed, found) if needed else (held + lacking, held)
-            self.member.on_progress(m.Progress(*totals, lacking))
+        if (member := self.member) and not self.abilities.reports_progress:
+            held, lacking = _size_of(hello.holds, manifest), _size_of(hello.needs, manifest)
+            if member.needed:  # the fetch began on an earlier connection
+                member.on_progress(m.Progress(member.needed, member.found, lacking))
+            else:
+                member.on_progress(m.Progress(needed=held + lacking, found=held, lacking=lacking))
 
     def on_announced(self, size: int) -> None:
         """Estimate the progress of a client that does not report it."""
-        if (member := self.member) and self.connected and not self.can(m.Capability.FEEDBACK):
+        if (member := self.member) and self.connected and not self.abilities.reports_progress:
             lacking = max(0, member.lacking - size)
             member.on_progress(m.Progress(member.needed, member.found, lacking))
 
@@ -108,9 +105,6 @@ class Peer:
         """Apply an event to the client's state, unless this connection no longer speaks for it."""
         if self.member and self.connected:
             self._membership.apply(self.member, event, now, note)
-
-    def can(self, capability: m.Capability) -> bool:
-        return capability in self.enter.capabilities
 
     def close(self, last: m.FromServer | None = None) -> None:
         self._send([last] if last else [])
@@ -140,6 +134,7 @@ class Peer:
 
     def _describe(self, enter: m.Enter) -> None:
         self.id, self.enter = enter.id, enter
+        self.abilities = ClientAbilities(enter.capabilities)
         self.path = ClientPath(enter.id, enter.capabilities, self.channel.mtu, enter.buffer)
 
     def _on_read(self, data: bytes, now: float) -> None:
@@ -158,7 +153,8 @@ class Peer:
                 self._meter.count_control(len(part))
             else:
                 self._meter.count_direct(self.id, len(part))
-            self._send([(m.Fragment if rest else wrap)(bytes(part))], counted=True)
+            message = m.Fragment(bytes(part)) if rest else wrap(bytes(part))
+            self._send([message], counted=True)
             self._unsent, self._part_due = rest or None, None
             if not rest:
                 self.deliveries.popleft()
@@ -170,3 +166,9 @@ class Peer:
         if frame := self.adapter.to_client(messages):
             self._meter.count_control(0 if counted else len(frame))
             self.channel.send(frame)
+
+
+def _size_of(bitmap: bytes, manifest: Manifest) -> int:
+    """The bytes of the chunks that a bitmap names."""
+    is_named = to_flags(from_bitmap(bitmap, manifest.chunks), manifest.chunks)
+    return int(manifest.sizes[is_named].sum())

@@ -104,8 +104,8 @@ class TurnGiver:
     # The clients.
 
     def on_admit(self, peer: Peer, time: float) -> None:
-        says_what_it_has = peer.can(m.Capability.RELEASES)
-        self._connections[peer.id] = _Connection(peer, None if says_what_it_has else time)
+        heard_since = None if peer.abilities.says_what_it_has else time
+        self._connections[peer.id] = _Connection(peer, heard_since)
         if self.rollout and _stages(peer):  # it may have a turn on disk that no longer holds
             self._tell(self._connections[peer.id], self._describe(self._entries[peer.id]))
 
@@ -217,8 +217,8 @@ class TurnGiver:
         installed, connection = entry.installed, self._connections.get(entry.id)
         if installed.on_trial == release:
             return entry.id in self._machines and self._machines[entry.id].is_empty
-        if not (connection and connection.peer.can(m.Capability.RELEASES)):
-            return False  # a client of an older protocol does not say what it has
+        if not (connection and connection.peer.abilities.says_what_it_has):
+            return False
         has_failed_in_place = installed.failed_release and not _stages(connection.peer)
         return not (installed.release or installed.on_trial or has_failed_in_place)
 
@@ -246,7 +246,7 @@ class TurnGiver:
 
 
 def _stages(peer: Peer) -> bool:
-    return peer.enter.stages and peer.can(m.Capability.TURNS)
+    return peer.enter.stages and peer.abilities.takes_turns
 
 
 def _log_news(before: Decision | None, after: Decision) -> None:

@@ -28,6 +28,11 @@ class Adapter:
         """The route of this protocol's WebSocket."""
         return f"/v{cls.number}/control"
 
+    @classmethod
+    def upgrade_advice(cls) -> str:
+        """What a client of this protocol is told when the server needs more of it."""
+        return f"upgrade bidcast on this client, which speaks protocol {cls.number}"
+
     @staticmethod
     def encode_manifest(manifest: Manifest) -> bytes:
         return encode_manifest(manifest)

@@ -14,8 +14,6 @@ from bidcast.broadcast.wire.manifest_format import check_paths
 from bidcast.broadcast.wire.messages import MAX_PAYLOAD, pack, parse
 from bidcast.broadcast.wire.protocol2 import Protocol2
 
-MANIFEST_PATH = "/v1/manifest"
-
 _LONGEST_PATH = 1 << 14
 
 
