@@ -108,8 +108,9 @@ def test_links_between_pages_lead_somewhere():
     assert [link for link in links if not exists(*link)] == []
 
 
-def test_the_tests_that_the_page_on_the_paper_names_exist():
-    named = set(re.findall(r"`(test_\w+)`", (ROOT / "docs" / "paper.md").read_text("utf-8")))
+def test_the_tests_that_the_pages_name_exist():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    named = set(re.findall(r"`(test_\w+)`", manual))
     sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     assert named
     assert named - set(re.findall(r"^def (test_\w+)", sources, re.MULTILINE)) == set()
