@@ -1,5 +1,6 @@
 """What the benchmarks share: the yardstick, timing, peak memory and Markdown tables."""
 
+import compileall
 import multiprocessing
 import sys
 import time
@@ -10,6 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from bidcast.compiler import compiling
+
+# An installed package has its bytecode. Where Python may not write any, a checkout would not.
+compileall.compile_dir(Path(__file__).parent.parent / "src", quiet=2)
 
 # Times are those of native code, so a warm-up must compile however small it is.
 _NATIVE = compiling()

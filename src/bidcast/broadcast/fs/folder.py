@@ -11,17 +11,17 @@ import struct
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from pathlib import Path
 from typing import Self, TypeVar
 
-import numpy as np
 from msgspec import Struct
 
 _FICLONERANGE = 0x4020940D
 BLOCK = 4096  # bytes in which file systems give out space
 
+_ZEROS = bytes(BLOCK)
 _BY_DESCRIPTOR = os.open in os.supports_dir_fd
 # A file swapped for a link or a pipe must neither be followed nor block.
 _SAFELY = sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
@@ -29,6 +29,7 @@ _FOLDER = os.O_RDONLY | getattr(os, "O_DIRECTORY", 0)
 _HAS_XATTRS = hasattr(os, "listxattr") and os.path.isdir("/proc/self/fd")
 _NO_XATTRS = errno.ENOTSUP, errno.ENOSYS
 _DEEP = 16  # folders, past which a step at a time is slow
+_SHALLOW = 3  # folders, which are reached from the root as quickly as from below
 _LONGEST_JUMP = 1000  # bytes, which fit any system's limit for a path
 _JUNCTION = 0xA0000003
 _TIME_RANGE = 2**63 - 1
@@ -159,6 +160,8 @@ class DirHandle(AbstractContextManager["DirHandle"]):
     def at(self, path: str) -> tuple[str, int | None]:
         """The name and ``dir_fd`` by which to reach a path."""
         folder, _, name = path.rpartition("/")
+        if folder == self._inside and self._descriptor is not None:  # as for most calls
+            return name or ".", self._descriptor
         inside = self.enter(folder)
         return (name or ".", inside) if isinstance(inside, int) else (f"{inside}/{name}", None)
 
@@ -303,14 +306,14 @@ class DirHandle(AbstractContextManager["DirHandle"]):
 
     def _climb_towards(self, folder: str) -> None:
         """Go up until ``folder`` lies below, so that a step in a deep tree costs little."""
-        wanted = f"{folder}/"
-        for _ in range(_DEEP):
-            if not self._inside or wanted.startswith(f"{self._inside}/"):
-                return
-            above = self._inside.rpartition("/")[0]
-            if "/" not in above or not self._take_shortcut([b".."], above):
-                break
-        self._return_to_root()
+        wanted, above, steps = f"{folder}/", self._inside, 0
+        while above and steps <= _DEEP and not wanted.startswith(f"{above}/"):
+            above, steps = above.rpartition("/")[0], steps + 1
+        if not steps:
+            return
+        is_worth_climbing = steps <= _DEEP and above.count("/") >= _SHALLOW
+        if not (is_worth_climbing and self._take_shortcut([b"../" * steps], above)):
+            self._return_to_root()
 
     def _jump_to(self, folder: str) -> None:
         """Go far down in a few calls, to a folder that was visited before."""
@@ -406,15 +409,14 @@ def data_spans(data: memoryview, offset: int) -> list[tuple[int, int]]:
     a block counts as one, since the rest of it may be zeros too.
     """
     head = min(-offset % BLOCK, len(data))
-    if len(data) and data[0] and 0 not in data[head::BLOCK].tobytes():  # no block starts with zero
+    if 0 not in data[head::BLOCK].tobytes() and any(data[:1]):  # no block starts with a zero
         return [(0, len(data))]
-    count = (len(data) - head) // BLOCK
-    tail = head + count * BLOCK
-    zero = np.zeros(count + 2, np.bool_)
-    blocks = np.frombuffer(data[head:tail], np.uint64).reshape(count, BLOCK // 8)
-    candidates = np.flatnonzero(blocks[:, 0] == 0)  # most data is ruled out by one word
-    zero[candidates + 1] = ~blocks[candidates].any(axis=1)
-    zero[0], zero[-1] = (bytes(part) == bytes(len(part)) for part in (data[:head], data[tail:]))
-    edges = np.flatnonzero(np.diff(~zero, prepend=False, append=False))
-    bounds = np.clip(head + (edges - 1) * BLOCK, 0, len(data)).tolist()
-    return list(zip(bounds[::2], bounds[1::2], strict=True))
+    spans, start = [], 0
+    for begin, end in pairwise((0, *range(head or BLOCK, len(data), BLOCK), len(data))):
+        if begin < end and not data[begin] and _ZEROS.startswith(data[begin:end]):
+            if start < begin:
+                spans.append((start, begin))
+            start = end
+    if start < len(data):
+        spans.append((start, len(data)))
+    return spans

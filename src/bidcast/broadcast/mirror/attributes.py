@@ -49,10 +49,7 @@ class Attributes:
             return True
         if self._mode(node, status, status) not in (None, stat.S_IMODE(status.mode)):
             return True
-        try:
-            return bool(self._xattr_changes(handle, node.path, node))
-        except OSError:
-            return True
+        return self._xattrs_differ(handle, node.path, node)
 
     def apply(self, handle: DirHandle, node: Node) -> bool:
         """Set whatever differs on a path that is in place, and say whether anything did."""
@@ -97,12 +94,16 @@ class Attributes:
         self, handle: DirHandle, path: str, node: Node, before: Status | None, at_least: int = 0
     ) -> None:
         """Set the owner first, since that clears setuid and capabilities, and the time last."""
-        if owner := self._owner(node):
+        status = status_of(handle.stat(path))
+        owner = self._owner(node)
+        if owner and owner != (status.uid, status.gid):
             uid, gid = owner
             self._set_owner(handle, path, node.path, uid, gid)
-        with self._trying("the extended attributes", node.path):
-            self._set_xattrs(handle, path, node)
-        status = status_of(handle.stat(path))
+            status = status_of(handle.stat(path))
+        if self._xattrs_differ(handle, path, node):
+            with self._trying("the extended attributes", node.path):
+                self._set_xattrs(handle, path, node)
+            status = status_of(handle.stat(path))
         mode = self._mode(node, status, before)
         if mode is not None and mode | at_least != stat.S_IMODE(status.mode):
             with self._trying("the mode", node.path):
@@ -115,8 +116,6 @@ class Attributes:
 
     def _set_xattrs(self, handle: DirHandle, path: str, node: Node) -> None:
         """Without privileges, ``user.*`` can be read and set only as far as the mode allows."""
-        if not (self._options.archive and node.metadata):
-            return
         status = status_of(handle.stat(path))
         is_closed = not status.is_link and ~status.mode & 0o600 and os.geteuid() == status.uid
         if is_closed:
@@ -158,11 +157,19 @@ class Attributes:
                 kept_special_bits &= served.mode
         return permissions | kept_special_bits
 
+    def _xattrs_differ(self, handle: DirHandle, path: str, node: Node) -> bool:
+        try:
+            return bool(self._xattr_changes(handle, path, node))
+        except OSError:
+            return True
+
     def _xattr_changes(self, handle: DirHandle, path: str, node: Node) -> dict[bytes, bytes | None]:
         """The extended attributes to set, and with ``None`` those to remove."""
         if not (self._options.archive and node.metadata):
             return {}
         have, wanted = handle.xattrs(path), dict(node.metadata.xattrs)
+        if have == wanted:
+            return {}
         # Where SELinux runs it labels every file, and no label can be removed.
         names = (have.keys() - {SELINUX_LABEL}) | wanted.keys()
         if not self._options.perms:

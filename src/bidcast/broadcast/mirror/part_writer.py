@@ -81,6 +81,8 @@ class PartWriter:
     def cut_to_size(self, handle: DirHandle, number: int) -> None:
         """Give a part file that has all its chunks its final size, which cuts off any layout."""
         size, resumed = self._manifest.files[number].size, number in self._holdings.resumed
+        if not resumed and self._is_untouched(handle, number, size):
+            return
         with self._partial(handle, number) as descriptor:
             if os.lseek(descriptor, 0, os.SEEK_END) != size:
                 os.ftruncate(descriptor, size)
@@ -124,6 +126,15 @@ class PartWriter:
             self._context.hashes.note(
                 path, self._holdings.record_of(number, status), time.time_ns()
             )
+
+    def _is_untouched(self, handle: DirHandle, number: int, size: int) -> bool:
+        """Whether a part file is as we left it, has no other name, and has this size."""
+        try:
+            status = status_of(handle.stat(self._holdings.partial_path(number)))
+        except OSError:
+            return False
+        is_ours = status.is_file and status.names == 1
+        return is_ours and status.size == size and status.contents == self._stamps.get(number)
 
     def _runs(self, positions: list[int], starts: list[int]) -> Iterator[tuple[int, int, int, int]]:
         """The file, offset, start and size of each stretch that can be written in one call."""

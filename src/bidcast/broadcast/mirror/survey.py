@@ -21,6 +21,8 @@ from bidcast.broadcast.wire.bitsets import as_flags
 from bidcast.broadcast.wire.chunking import Chunking, FixedChunks, Pieces
 from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, digest, shorten
 
+_REMEMBERED_PATHS = 4096
+
 
 class Holdings:
     """Where each chunk lies in the client's folder.
@@ -40,6 +42,7 @@ class Holdings:
         self.seed_locations: dict[int, tuple[str, int]] = {}  # or else a path and an offset
         self.resumed: dict[int, Status] = {}  # files with a partial one from an earlier fetch
         self.unsynced: set[str] = set()  # right files that may not be on stable storage yet
+        self._partial_paths: dict[int, str] = {}
 
     def stored(self) -> bytearray:
         flags = self.at >= 0
@@ -106,18 +109,25 @@ class Holdings:
         return Record(status, self.sizes_of(file), self.manifest.digests_of_file(file))
 
     def partial_path(self, file: int) -> str:
-        """Where a file gathers."""
-        return hidden_path(self.manifest.files[file].path)
+        """Where a file gathers. That is asked often while it does, and takes a hash to tell."""
+        if not (path := self._partial_paths.get(file)):
+            if len(self._partial_paths) >= _REMEMBERED_PATHS:
+                self._partial_paths.clear()
+            path = self._partial_paths[file] = self._name_part(file)
+        return path
 
     def layout_of(self, file: int) -> tuple[bytes, bytes] | None:
         """The sizes and digests that its part file must list, if offsets do not tell its chunks."""
         return None
 
+    def _name_part(self, file: int) -> str:
+        return hidden_path(self.manifest.files[file].path)
+
 
 class PieceHoldings(Holdings):
     """Pieces move between the versions of a file, so each version has a part file of its own."""
 
-    def partial_path(self, file: int) -> str:
+    def _name_part(self, file: int) -> str:
         return hidden_path(self.manifest.files[file].path, salt=self.manifest.digests_of_file(file))
 
     def layout_of(self, file: int) -> tuple[bytes, bytes] | None:

@@ -61,6 +61,8 @@ class Pieces(Struct, array_like=True, frozen=True, tag=True):
         return self.size
 
     def lengths(self, block: memoryview, *, is_last: bool) -> list[int]:
+        if is_last and 0 < len(block) <= self.size // 4:  # no piece is cut shorter than that
+            return [len(block)]
         from pyfastcdc import FastCDC
 
         lengths = [piece.length for piece in FastCDC(self.size).cut_buf(block)]
