@@ -75,12 +75,12 @@ def command(
         subtotals = _release_table(statement) if by == "release" else _client_table(statement)
         print("\n".join([subtotals, "", *_summary(statement, start, end, patterns)]))
     if not statement.charges and (start or end or patterns):
-        _explain_no_charges(read_statement(state, clients=patterns), patterns)
+        _explain_no_charges(statement, patterns)
 
 
-def _explain_no_charges(all_time: "Statement", patterns: Sequence[str]) -> None:
-    if charges := all_time.charges:
-        first, last = (_minute(charge.time) for charge in (charges[0], charges[-1]))
+def _explain_no_charges(statement: "Statement", patterns: Sequence[str]) -> None:
+    if statement.charged_between:
+        first, last = map(_minute, statement.charged_between)
         whose = "those clients'" if patterns else "the ledger's"
         log.warning("this period has no charges; %s are from %s to %s", whose, first, last)
     elif patterns:

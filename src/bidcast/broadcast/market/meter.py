@@ -32,7 +32,7 @@ class TrafficMeter:
     def take_note(self, chunk_size: int) -> BlockingJob:
         """The job that records all traffic since the last one, and then maintains the ledger."""
         totals, direct = self._totals(), self._direct
-        new = Traffic(*map(sub, totals, self._noted))
+        new = Traffic._make(map(sub, totals, self._noted))
         self._noted, self._direct, self.due = totals, Counter(), math.inf
 
         def work() -> None:

@@ -162,9 +162,7 @@ class LedgerFile:
         self._is_overwritten = True
         aside = self._named(".aside")
         with suppress(OSError):
-            os.replace(
-                self._target, aside
-            )  # on closing, SQLite leaves a file alone if it has moved
+            os.replace(self._target, aside)  # on closing, SQLite leaves a moved file alone
             try:
                 self.db.close()
                 self._remove_side_files()

@@ -1,6 +1,7 @@
 """The ledger's tables, the values that go into them, and the checks of a file that has them."""
 
 import sqlite3
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,9 +96,9 @@ CREATE TABLE IF NOT EXISTS last_write (id INTEGER PRIMARY KEY, mark BLOB NOT NUL
 COMMIT;
 """
 _CHECKED_TABLES = (
-    *("runs", "rounds", "charges", "lots", "owed_pieces"),
-    *("purchases", "traffic", "direct_fetches", "releases"),
-)
+    "runs", "rounds", "charges", "lots", "owed_pieces",
+    "purchases", "traffic", "direct_fetches", "releases",
+)  # fmt: skip
 # Who came to a run that waits for its clients or counts them, and which manifest each finished.
 # It is emptied when the run has done its job. Older releases ignore it.
 ATTENDANCE_TABLE = """
@@ -155,16 +156,22 @@ def table_names(db: sqlite3.Connection) -> set[str]:
     return {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
 
 
-def tariffs_query(db: sqlite3.Connection) -> str:
-    """A query for each round's tariff. The chunk size is with its lot or its run's traffic."""
-    tables = table_names(db)
-    sizes, joins = ["NULL", "NULL"], "JOIN runs ON rounds.run = runs.id"
+def rounds_query(tables: Collection[str]) -> str:
+    """A query for each round's number and transmissions, followed by the fields of its tariff.
+
+    The chunk size is recorded with the round's lot, or else with its run's traffic.
+    """
+    joins = "JOIN runs ON rounds.run = runs.id"
+    size_of_lot = size_of_run = "NULL"
     if "lots" in tables:
-        sizes[0], joins = "lots.chunk_size", f"{joins} LEFT JOIN lots ON round = rounds.id"
+        joins += " LEFT JOIN lots ON round = rounds.id"
+        size_of_lot = "lots.chunk_size"
     if "traffic" in tables:
         noted = "(SELECT run, max(chunk_size) AS size FROM traffic GROUP BY run) AS noted"
-        sizes[1], joins = "noted.size", f"{joins} LEFT JOIN {noted} ON noted.run = runs.id"
-    return f"SELECT rounds.id, mechanism, cost, coalesce({', '.join(sizes)}) FROM rounds {joins}"
+        joins += f" LEFT JOIN {noted} ON noted.run = runs.id"
+        size_of_run = "noted.size"
+    tariff = f"mechanism, cost, coalesce({size_of_lot}, {size_of_run})"
+    return f"SELECT rounds.id, transmissions, {tariff} FROM rounds {joins}"
 
 
 def check_intact(db: sqlite3.Connection, path: Path) -> None:

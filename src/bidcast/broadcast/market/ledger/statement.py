@@ -9,6 +9,7 @@ from contextlib import closing
 from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from functools import cache, partial
+from operator import add
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
@@ -21,9 +22,9 @@ from bidcast.broadcast.market.ledger.schema import (
     Tariff,
     Traffic,
     check_intact,
+    rounds_query,
     schema_version,
     table_names,
-    tariffs_query,
 )
 from bidcast.model.errors import InputError
 from bidcast.runtime.files import check_writable
@@ -85,6 +86,8 @@ class Statement(NamedTuple):
     traffic_cost: int  # of all that traffic, at the same cost for each chunk's worth
     direct: Mapping[str, int]  # bytes for each client
     tariffs: Mapping[Tariff, int]  # the rounds that were sold under each
+    # If the period has no charges: the times of the chosen clients' first and last, if any.
+    charged_between: tuple[str, str] | None
 
     @property
     def revenue(self) -> int:
@@ -152,9 +155,8 @@ def read_statement(
 def back_up(state: Path, target: Path) -> None:
     """Copy a ledger as of one moment, unless it is damaged. A failure leaves an older copy."""
     real_target = Path(os.path.realpath(target))
-    if str(real_target).removesuffix("-wal").removesuffix("-shm") == os.path.realpath(
-        state / FILE_NAME
-    ):
+    database = str(real_target).removesuffix("-wal").removesuffix("-shm")  # its side files too
+    if database == os.path.realpath(state / FILE_NAME):
         raise InputError(f"{target}: that is the ledger itself; name another file for the backup")
     check_writable(target)
     if target.exists() and not target.is_file():
@@ -213,37 +215,41 @@ def _read(
 
     to_round, to_run = "JOIN rounds ON round = rounds.id", "JOIN runs ON run = runs.id"
     to_note = "JOIN traffic ON direct_fetches.traffic = traffic.id"
-    rounds = select("rounds.id, transmissions, cost", "rounds", to_run)
+    in_period = f"{rounds_query(tables)} WHERE closed >= ? AND closed < ? ORDER BY rounds.id"
+    rounds = db.execute(in_period, period).fetchall()
     extents = select("round, symbols, symbol_size, chunk_size", "lots", to_round)
     charges = select("round, client, chunk, amount, delivered, closed", "charges", to_round)
     purchases = select("round, client, bytes", "purchases", to_round)
     sold = select("round, release, name", "releases", to_round)
     notes = select(f"cost, chunk_size, {', '.join(Traffic._fields)}", "traffic", to_run, "noted")
     fetches = select("client, bytes", "direct_fetches", to_note, "noted")
-    in_period = f"{tariffs_query(db)} WHERE closed >= ? AND closed < ? ORDER BY rounds.id"
-    tariffs = {number: Tariff(*terms) for number, *terms in db.execute(in_period, period)}
     if is_chosen:
         charges = [row for row in charges if is_chosen(row[1])]
         fetches = [(client, size) for client, size in fetches if is_chosen(client)]
         theirs = {number for number, *_ in charges}
         rounds = [row for row in rounds if row[0] in theirs]
-        tariffs = {number: tariff for number, tariff in tariffs.items() if number in theirs}
 
     releases = {number: release for number, release, _ in sold}
     names = {number: name for number, _, name in sold if name}
+    lots = {number: LotExtent._make(extent) for number, *extent in extents}
     # Summed here: SQLite's 64 bits are too few for many large amounts.
-    lots = {number: LotExtent(*extent) for number, *extent in extents}
+    cost_of_sales = sum(
+        lots[number].worth(cost) if number in lots else transmissions * cost
+        for number, transmissions, _, cost, _ in rounds
+    )
     sizes = {(number, client): size for number, client, size in purchases}
     carried: Counter[tuple[int, int]] = Counter()  # bytes at each cost and chunk size
-    for cost, chunk_size, *traffic in notes:
-        carried[cost, chunk_size] += sum(traffic)
+    traffic = Traffic()
+    for cost, chunk_size, *noted in notes:
+        carried[cost, chunk_size] += sum(noted)
+        traffic = Traffic._make(map(add, traffic, noted))
     direct: Counter[str] = Counter()
     for client, size in fetches:
         direct[client] += size
     return Statement(
         rounds=len(rounds),
-        transmissions=sum(sent for _, sent, _ in rounds),
-        cost=sum(lots[n].worth(cost) if n in lots else sent * cost for n, sent, cost in rounds),
+        transmissions=sum(transmissions for _, transmissions, *_ in rounds),
+        cost=cost_of_sales,
         charges=[
             Charge(
                 round=number,
@@ -258,8 +264,25 @@ def _read(
             )
             for number, client, chunk, amount, done, time in sorted(charges)
         ],
-        traffic=Traffic(*map(sum, zip(*(note[2:] for note in notes), strict=True))),
+        traffic=traffic,
         traffic_cost=sum(-(-cost * size // chunk) for (cost, chunk), size in carried.items()),
         direct=direct,
-        tariffs=Counter(tariffs.values()),
+        tariffs=Counter(Tariff._make(terms) for _, _, *terms in rounds),
+        charged_between=None if charges else _charged_between(db, is_chosen),
     )
+
+
+def _charged_between(
+    db: sqlite3.Connection, is_chosen: Callable[[str], bool] | None
+) -> tuple[str, str] | None:
+    """The times of the chosen clients' first and last charges in the whole ledger."""
+    ends = db.execute("SELECT client, min(round), max(round) FROM charges GROUP BY client")
+    rounds = []
+    for client, first_round, last_round in ends:
+        if not is_chosen or is_chosen(client):
+            rounds += first_round, last_round
+    if not rounds:
+        return None
+    time_of = "(SELECT closed FROM rounds WHERE id = ?)"
+    first, last = db.execute(f"SELECT {time_of}, {time_of}", (min(rounds), max(rounds))).fetchone()
+    return first, last

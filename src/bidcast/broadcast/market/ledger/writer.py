@@ -19,8 +19,9 @@ from bidcast.broadcast.market.ledger.schema import (
     LotExtent,
     Tariff,
     Traffic,
+    rounds_query,
     schema_version,
-    tariffs_query,
+    table_names,
 )
 from bidcast.broadcast.wire.manifest import DIGEST_SIZE
 from bidcast.model.errors import InputError
@@ -102,7 +103,7 @@ class Ledger:
         """The chunks that rounds of an XOR code still owe."""
         others = "AND round NOT IN (SELECT round FROM owed_pieces)" if self._has_lots else ""
         sql = f"SELECT client, chunk, digest FROM charges WHERE NOT delivered {others}"
-        return [Item(*row) for row in self._file.query(sql)]
+        return list(map(Item._make, self._file.query(sql)))
 
     def owed_pieces(self) -> list[tuple[str, bytes]]:
         """The clients and digests of the pieces that lots still owe."""
@@ -224,8 +225,8 @@ class Ledger:
         for client, amount in db.execute("SELECT client, amount FROM charges"):
             self.balances[client] += amount
         self.unclaimed = {client for (client,) in query("SELECT client FROM unclaimed_debts")}
-        last_sale = query(f"{tariffs_query(db)} ORDER BY rounds.id DESC LIMIT 1")
-        self.last_tariff = Tariff(*last_sale[0][1:]) if last_sale else None
+        last_sale = query(f"{rounds_query(table_names(db))} ORDER BY rounds.id DESC LIMIT 1")
+        self.last_tariff = Tariff._make(last_sale[0][2:]) if last_sale else None
         ((last_finished,),) = query("SELECT max(id) FROM runs WHERE finished")
         used = query("SELECT run FROM rounds ORDER BY id DESC LIMIT 1")
         used += [(run,) for _, run, _ in self._attendance()]
