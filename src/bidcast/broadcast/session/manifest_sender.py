@@ -3,6 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.fs.history import PastRelease
@@ -24,6 +27,14 @@ _MOST_PATCHED = 16 << 20  # bytes of earlier manifests, from which patches take 
 Request = m.Ask | m.AskOutline | m.AskBlocks | m.AskHistory
 
 
+class _Asked(NamedTuple):
+    """A request that has been checked."""
+
+    request: Request
+    whole: bytes  # the manifest, or the history's answer, of which it may want only a part
+    blocks: int | None  # the bitset of those that it wants, if it asks for blocks
+
+
 class HistoryAnswers:
     """The catalogue, and the manifest as a patch from each recent one. Constructing it is slow."""
 
@@ -35,7 +46,8 @@ class HistoryAnswers:
         self._answers: dict[bytes, bytes] = {}
         for release in past:
             base = uncompressed(release.encoded)
-            if (patched := patched + max(len(base), len(document))) > _MOST_PATCHED:
+            patched += max(len(base), len(document))
+            if patched > _MOST_PATCHED:
                 break
             patch, listing = make_patch(base, document), catalogue.listing(release.digest)
             self._answers[release.digest] = m.pack(HistoryAnswer(listing, patch, len(document)))
@@ -63,7 +75,7 @@ class ManifestSender:
         self._snapshot, self._sender, self._public = snapshot, sender, public
         large = len(snapshot.encoded) >= WORTHWHILE
         self._blocks = BlockSource(snapshot.encoded, snapshot.manifest.cut) if large else None
-        self._waiting: dict[Peer, Request] = {}
+        self._waiting: dict[Peer, _Asked] = {}
         self._asked: dict[Peer, set[tuple[type, bool]]] = defaultdict(set)
 
     def ask(self, peer: Peer, request: Request, now: float) -> None:
@@ -71,20 +83,15 @@ class ManifestSender:
         kind = type(request), request.direct
         if kind in self._asked[peer] or (type(request), True) in self._asked[peer]:
             raise ProtocolError("the manifest was already sent")
-        if isinstance(request, m.AskBlocks):
-            if not self._blocks:
-                raise ProtocolError("AskBlocks is out of place")
-            self._blocks.parse_request(request.blocks)
-        if isinstance(request, m.AskHistory) and not self.history:
-            raise ProtocolError("AskHistory is out of place")
+        asked = self._check(peer, request)
         self._asked[peer].add(kind)
-        large = len(self._subject(peer, request)) > _SMALL
+        large = len(asked.whole) > _SMALL
         if self._public and large and peer.member and not request.direct:
-            self._waiting[peer] = request
+            self._waiting[peer] = asked
             self._latest = min(self._latest, now + _LONGEST_GATHERING)
             self.due = min(now + _GATHER_SECONDS, self._latest)
         else:
-            self._answer({peer: request}, now)
+            self._answer({peer: asked}, now)
 
     def leave(self, peer: Peer) -> None:
         self._asked.pop(peer, None)
@@ -93,41 +100,44 @@ class ManifestSender:
     def tick(self, now: float) -> None:
         if now < self.due:
             return
-        audiences: dict[tuple[bytes, bool], dict[Peer, Request]] = defaultdict(dict)
-        for peer, request in self._waiting.items():
-            audiences[self._subject(peer, request), isinstance(request, m.AskBlocks)][peer] = (
-                request
-            )
+        audiences: dict[tuple[bytes, bool], dict[Peer, _Asked]] = defaultdict(dict)
+        for peer, asked in self._waiting.items():
+            audiences[asked.whole, asked.blocks is None][peer] = asked
         self._waiting, self.due, self._latest = {}, math.inf, math.inf
         for audience in audiences.values():
             self._answer(audience, now)
 
-    def _answer(self, audience: Mapping[Peer, Request], now: float) -> None:
-        answer = self._common_answer(audience)
+    def _check(self, peer: Peer, request: Request) -> _Asked:
+        if isinstance(request, m.AskHistory):
+            if not self.history:
+                raise ProtocolError("AskHistory is out of place")
+            return _Asked(request, self.history.answer(request), None)
+        blocks = None
+        if isinstance(request, m.AskBlocks):
+            if not self._blocks:
+                raise ProtocolError("AskBlocks is out of place")
+            blocks = self._blocks.parse_request(request.blocks)
+        manifest, _ = self._snapshot.encoding(type(peer.adapter))
+        return _Asked(request, manifest, blocks)
+
+    def _answer(self, audience: Mapping[Peer, _Asked], now: float) -> None:
+        answer = self._common_answer(list(audience.values()))
         if len(audience) == 1 or len(answer) > m.MAX_PAYLOAD:
             for peer in audience:
                 peer.deliveries.append(Delivery(lambda: answer, m.Listed))
             return
         encoder = FecEncoder(answer, self._sender.symbol)
         serial = self._sender.add(encoder, encoder.plain, {peer.id for peer in audience})
-        for peer in audience:  # behind the first datagrams, or a busy server would seem walled off
+        # This follows the first datagrams, or a client would take a busy server for a firewall.
+        for peer in audience:
             peer.outbox.put(m.Listing(serial, len(answer), encoder.symbol), now + m.LINGER / 4)
 
-    def _common_answer(self, audience: Mapping[Peer, Request]) -> bytes:
-        requests, blocks, wanted = audience.values(), self._blocks, 0
-        if blocks and all(isinstance(request, m.AskBlocks) for request in requests):
-            for request in requests:
-                assert isinstance(request, m.AskBlocks)
-                wanted |= blocks.parse_request(request.blocks)
-            return blocks.patch(wanted)
-        # Clients that must first hash their files would come back one by one, for a patch each.
-        alone = len(audience) == 1
-        if blocks and all(isinstance(r, m.AskOutline) and (r.quick or alone) for r in requests):
-            return blocks.outline
-        return self._subject(*next(iter(audience.items())))
-
-    def _subject(self, peer: Peer, request: Request) -> bytes:
-        """The whole of what a request is about."""
-        if self.history and isinstance(request, m.AskHistory):
-            return self.history.answer(request)
-        return self._snapshot.encoding(type(peer.adapter))[0]
+    def _common_answer(self, audience: Sequence[_Asked]) -> bytes:
+        if self._blocks:
+            if wanted := [asked.blocks for asked in audience if asked.blocks is not None]:
+                return self._blocks.patch(reduce(or_, wanted))
+            # Clients that must first hash their files would come back one by one, for a patch each.
+            alone, requests = len(audience) == 1, (asked.request for asked in audience)
+            if all(isinstance(each, m.AskOutline) and (each.quick or alone) for each in requests):
+                return self._blocks.outline
+        return audience[0].whole
