@@ -56,7 +56,7 @@ def _run(root: Path, scene: Scene, processes: ExitStack) -> Demo:
     # Rounds this small take less time in plain Python than the solver would take to compile.
     environment = {"NUMBA_DISABLE_JIT": "1", "BIDCAST_FOLDER_CACHE": str(root / "cache")}
 
-    def start(name: str, *args: object) -> "subprocess.Popen[str]":
+    def start(name: str, args: Sequence[object]) -> "subprocess.Popen[str]":
         with (root / f"{name}.log").open("w") as log:
             process = subprocess.Popen(
                 [sys.executable, "-m", "bidcast", *map(str, args)],
@@ -73,14 +73,15 @@ def _run(root: Path, scene: Scene, processes: ExitStack) -> Demo:
     def failure(name: str) -> TransferError:
         return TransferError(f"{name} failed: {(root / f'{name}.log').read_text().strip()[-500:]}")
 
-    options = "--state", root / "state", "--port", 0, "--wait-for", len(scene.lacks), *scene.serve
-    server = start("server", "serve", root / "served", "--deadline", 5, *options)
+    serve = ["serve", root / "served", "--deadline", 5, "--state", root / "state", "--port", 0]
+    server = start("server", [*serve, "--wait-for", len(scene.lacks), *scene.serve])
     if not (server.stdout and (banner := server.stdout.readline())):
         raise failure("server")
     address = banner.split()[-1]
-    fetch = "fetch", address, "--json", "--timeout", _TIMEOUT, "--patience", 60, *scene.fetch
-    fetch += ("--follow",) * bool(scene.release)
-    fetches = {id: start(id, *fetch, "--into", root / id, "--id", id) for id in scene.lacks}
+    fetch = ["fetch", address, "--json", "--timeout", _TIMEOUT, "--patience", 60, *scene.fetch]
+    if scene.release:
+        fetch.append("--follow")
+    fetches = {id: start(id, [*fetch, "--into", root / id, "--id", id]) for id in scene.lacks}
 
     def receipt(id: str) -> dict[str, Any]:
         """Wait for a client to finish a release, and compare its files with the server's."""

@@ -67,7 +67,8 @@ def sign(
             f"a release's name has 1 to {MAX_NAME_LENGTH} printable characters, not {quote(name)}"
         )
     days = None if expires is None else min(measure(expires, "--expires"), _LONGEST_LIFE)
-    cut = Pieces(whole_number(piece_size, "--piece-size", *PIECE_SIZES))
+    least, most = PIECE_SIZES
+    cut = Pieces(whole_number(piece_size, "--piece-size", least, most))
     excludes = Excludes([exclude] if isinstance(exclude, str) else exclude)
     if root.is_file():
         raise InputError(f"{root}: only a folder can be signed")

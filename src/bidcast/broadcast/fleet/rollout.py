@@ -185,8 +185,9 @@ def _note_verdicts(rollout: Rollout, machines: Mapping[str, Machine], now: float
     }
     failures = {}
     for id, failure in rollout.failures.items():
-        is_retried_well = id not in machines or machines[id].step is Step.PROVEN
-        if failure.signature == rollout.signature or (failure.signature and not is_retried_well):
+        has_passed = id not in machines or machines[id].step is Step.PROVEN
+        awaits_retry = failure.signature and not has_passed
+        if failure.signature == rollout.signature or awaits_retry:
             failures[id] = failure
     for id, machine in machines.items():
         if machine.step is Step.FAILED and id not in rollout.excused:
@@ -254,7 +255,9 @@ def _grant(rollout: Rollout, wave: Collection[Machine], batch: int | None, now: 
 def _name(machines: Collection[Machine]) -> str:
     """A few of these machines, with the first reason that one of them has for being slow."""
     ids = sorted(machine.id for machine in machines)
-    names = ", ".join(map(quote, ids[:5])) + (f" and {len(ids) - 5:,} more" if ids[5:] else "")
+    names = ", ".join(map(quote, ids[:5]))
+    if len(ids) > 5:
+        names += f" and {len(ids) - 5:,} more"
     for machine in machines:
         if reason := machine.note if machine.is_here else "it is away":
             return f"{names} ({quote(machine.id)}: {reason})"

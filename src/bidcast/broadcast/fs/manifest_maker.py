@@ -12,7 +12,7 @@ from bidcast.broadcast.fs.hash_cache import HashCache, Record
 from bidcast.broadcast.fs.metadata import MetadataReader, link_groups
 from bidcast.broadcast.fs.served_path import ServedPath
 from bidcast.broadcast.fs.walk import Contents, ProgressCallback
-from bidcast.broadcast.wire.manifest import DIGEST_SIZE, Manifest, Node, Tree
+from bidcast.broadcast.wire.manifest import DIGEST_SIZE, SPECIAL_KINDS, Manifest, Node, Tree
 from bidcast.model.errors import LimitError
 
 _NUMBERS = re.compile("([0-9]+)")
@@ -84,7 +84,7 @@ class ManifestMaker:
         def of_kind(*kinds: int) -> list[Node]:
             return [node for path, node in nodes.items() if stat.S_IFMT(found[path].mode) in kinds]
 
-        specials = of_kind(stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK)
+        specials = of_kind(*SPECIAL_KINDS)
         excludes = self._served.excludes
         # A client that reads the patterns as fnmatch does would delete these, unless it is told.
         misread = [path for path in contents.excluded if not excludes.matched_in_protocol_2(path)]

@@ -17,9 +17,7 @@ _REPEAT_SECONDS = 30.0
 
 
 class BiddingAgent:
-    """Asks a policy what to bid, checks its answers, and counts what a whole fetch has won and
-    paid.
-    """
+    """Asks a policy what to bid, checks its answers, and counts a fetch's wins and payments."""
 
     def __init__(self, policy: Policy, begun: float) -> None:
         self.won = self.paid = 0
@@ -37,6 +35,8 @@ class BiddingAgent:
         earliest = needed.find(1)
         if earliest < 0:
             return None, 0
+        if suggested is None or not needed[suggested]:
+            suggested = earliest
         chunk_at = inventory.chunk
         offer = self._policy(
             Situation(
@@ -46,9 +46,7 @@ class BiddingAgent:
                 ready=inventory.ready,
                 files=inventory.files,
                 earliest=chunk_at(earliest),
-                suggested=chunk_at(
-                    suggested if suggested is not None and needed[suggested] else earliest
-                ),
+                suggested=chunk_at(suggested),
                 missing=lambda: map(chunk_at, flagged(needed)),
             )
         )

@@ -85,7 +85,8 @@ class BidderState:
     def miss_deadline(self, now: float) -> bool:
         """Note that a round went on without it, and say whether that is news."""
         news = not self._probation
-        self._missed += not self.overdue
+        if not self.overdue:
+            self._missed += 1
         self.overdue, self._probation = True, _PROBATION
         self.pass_over(now)
         return news

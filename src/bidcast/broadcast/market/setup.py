@@ -67,5 +67,6 @@ def compile_solver(config: AuctionConfig) -> None:
         log.info(
             "%s is not compiled yet, so a long transfer will pause for about %d s; "
             "'bidcast compile' prevents that",
-            *(mechanism.name, mechanism.compile_seconds),
+            mechanism.name,
+            mechanism.compile_seconds,
         )

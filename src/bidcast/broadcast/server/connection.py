@@ -82,7 +82,8 @@ class ServerConnection:
         try:
             await self.socket.prepare(self.request)
             self._engine.wake()
-            reader, writer = tasks = [asyncio.create_task(f()) for f in (self._read, self._write)]
+            reader, writer = asyncio.create_task(self._read()), asyncio.create_task(self._write())
+            tasks = [reader, writer]
             await self._closing.wait()
             reader.cancel()
             await asyncio.wait([writer], timeout=_CLOSE_SECONDS)

@@ -92,10 +92,9 @@ async def run_server(
                 async with asyncio.timeout_at(end):
                     await engine.wait_for(engine.opened)
                     if engine.opened.done() and (snapshot := engine.protocol.snapshots.current):
-                        encrypted = ", encrypted" * settings.encrypted
-                        log.info(
-                            "datagrams go to %s%s", Address(*udp_sender.destination), encrypted
-                        )
+                        group, port = udp_sender.destination
+                        encrypted = ", encrypted" if settings.encrypted else ""
+                        log.info("datagrams go to %s%s", Address(group, port), encrypted)
                         serving(Running(str(sockets.address), snapshot, engine, http))
                         _prepare(settings, engine)
                     await asyncio.wait([engine.ended])

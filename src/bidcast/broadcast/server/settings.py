@@ -141,11 +141,9 @@ class Settings:
 
     @property
     def cut(self) -> Chunking:
-        return (
-            Pieces(self.piece_size or PIECE_SIZE)
-            if self.auction.lots
-            else FixedChunks(self.chunk_size)
-        )
+        if self.auction.lots:
+            return Pieces(self.piece_size or PIECE_SIZE)
+        return FixedChunks(self.chunk_size)
 
     @cached_property
     def rollout(self) -> Policy | None:
@@ -166,16 +164,17 @@ class Settings:
     @property
     def server_config(self) -> ServerConfig:
         """What the protocol needs of these, with rates in bytes a second."""
-        usual_floor = min(MIN_RATE, (self.rate or math.inf) / 10)
+        most = self.rate or math.inf
+        least = min(MIN_RATE, most / 10) if self.min_rate is None else self.min_rate
         return ServerConfig(
             auction=self.auction,
             wait_for=self.wait_for,
             wait_timeout=self.wait_timeout,
             gather=self.gather,
             exit_after=self.exit_after,
-            ceiling=None if self.rate is None else self.rate * MBIT or math.inf,
+            ceiling=None if self.rate is None else most * MBIT,
             cautious_ceiling=(LOOPBACK_RATE if self.interface is None else LAN_RATE) * MBIT,
-            floor=(usual_floor if self.min_rate is None else self.min_rate) * MBIT,
+            floor=least * MBIT,
             mtu=self.mtu,
             encrypted=self.encrypted,
             has_credentials=self.credentials is not None,

@@ -24,7 +24,8 @@ STILL_SECONDS = 1.0
 
 _STEP_SECONDS = 0.25
 _BUSY_SECONDS = 120.0  # after which a folder in which only the same paths change counts as still
-# Seconds between listings without events, and with them; and how many listings' time at least.
+# The pause between listings, without events and with them: at least so many seconds, and so many
+# times as long as a listing takes.
 _POLL_SECONDS, _POLL_FACTOR = 2.0, 20
 _CHECK_SECONDS, _CHECK_FACTOR = 60.0, 500
 
@@ -104,7 +105,8 @@ class FolderWatcher(threading.Thread):
                 if not (self._look() or self._take_events()):
                     return
                 stirred_at = time.monotonic()
-            if paths != (paths := (len(self._changed_paths), self._names)):
+            paths_before, paths = paths, (len(self._changed_paths), self._names)
+            if paths != paths_before:  # the change has spread, so it is more than a busy file
                 give_up_at = time.monotonic() + _BUSY_SECONDS
         log.warning(
             "the served folder has not been still for %g s; reading it anyway", _BUSY_SECONDS

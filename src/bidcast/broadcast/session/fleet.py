@@ -59,7 +59,7 @@ class Fleet:
         self._unsaved: dict[str, RosterEntry | None] = {}
         self._is_saving = False
         self._has_news = True
-        self._decided_at = self._saved_at = -math.inf
+        self._decided_at = -math.inf
         self._sums = m.Relayed()
         self._jobs: list[BlockingJob] = []
         for order in remembered.orders.values():

@@ -134,7 +134,8 @@ class Member:
 
     def on_progress(self, progress: Progress) -> None:
         self.needed, self.found, self.lacking = progress.needed, progress.found, progress.lacking
-        self.note, self.buying = progress.trouble, self.buying and progress.lacking > 0
+        self.note = progress.trouble
+        self.buying &= progress.lacking > 0
         if progress.sent:
             self.loss = progress.loss
 
@@ -180,8 +181,7 @@ class Membership:
 
     @property
     def may_sell(self) -> bool:
-        is_gathering = self._window_ends is not None or self._stragglers or self.expected
-        return self.started and not is_gathering
+        return self._is_past_waiting and not (self._stragglers or self.expected)
 
     @property
     def followers(self) -> int:
@@ -198,9 +198,13 @@ class Membership:
 
         It doubles each time that a fetch is sent away, or a busy folder would starve it.
         """
+        if not self._is_past_waiting:
+            return 0.0
         moving = (each.restarts for each in self.members.values() if each.is_progressing)
-        restarts = max(moving, default=0) if self.started and self._window_ends is None else 0
-        return min(GRACE_SECONDS * 2.0 ** min(restarts - 1, 16), LONGEST_GRACE) if restarts else 0.0
+        if not (restarts := max(moving, default=0)):
+            return 0.0
+        doublings = min(restarts - 1, 16)  # or the power could overflow
+        return min(GRACE_SECONDS * 2.0**doublings, LONGEST_GRACE)
 
     @property
     def is_recovering(self) -> bool:
@@ -220,10 +224,14 @@ class Membership:
     @property
     def due(self) -> float:
         """When ``tick`` must next be called, if nothing else happens."""
-        waits = () if self.started else (self._waiting_ends, self._checking_ends)
-        wave = self._window_ends or math.inf, self._stragglers_due if self._stragglers else math.inf
-        comeback = self._expected_due if self.expected else math.inf
-        return min([self._next_return, comeback, *waits, *wave])
+        deadlines = [self._next_return, self._window_ends or math.inf]
+        if not self.started:
+            deadlines += self._waiting_ends, self._checking_ends
+        if self._stragglers:
+            deadlines.append(self._stragglers_due)
+        if self.expected:
+            deadlines.append(self._expected_due)
+        return min(deadlines)
 
     def expect(self, followers: Iterable[str]) -> None:
         """Name those that were connected when the last run ended."""
@@ -323,7 +331,8 @@ class Membership:
 
     def pause_absences(self, now: float) -> None:
         """Stop the clocks of the absent, who may be back and unable to say so. Pauses nest."""
-        self._paused_at = now if not self._pauses else self._paused_at
+        if not self._pauses:
+            self._paused_at = now
         self._pauses += 1
 
     def resume_absences(self, now: float) -> None:
@@ -355,10 +364,15 @@ class Membership:
         return overdue
 
     @property
+    def _is_past_waiting(self) -> bool:
+        """Whether the first wait is over, and no wave is being gathered."""
+        return self.started and self._window_ends is None
+
+    @property
     def _is_idle(self) -> bool:
         """Whether there is neither a window nor a stream for a newcomer to share."""
         buying = (each.buying and each.state is State.FETCHING for each in self.members.values())
-        return self.started and self._window_ends is None and not any(buying)
+        return self._is_past_waiting and not any(buying)
 
     @property
     def _next_return(self) -> float:

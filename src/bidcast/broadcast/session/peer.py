@@ -15,7 +15,7 @@ from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.abilities import ClientAbilities
 from bidcast.broadcast.wire.adapter import Adapter
-from bidcast.broadcast.wire.bitsets import from_bitmap, to_flags
+from bidcast.broadcast.wire.bitsets import from_bitmap
 from bidcast.broadcast.wire.manifest import Manifest
 from bidcast.payload.proofs import NONCE_SIZE
 
@@ -79,7 +79,8 @@ class Peer:
     def on_hello(self, hello: m.Hello, manifest: Manifest, now: float) -> None:
         self.move(Event.HELLO, now)
         if (member := self.member) and not self.abilities.reports_progress:
-            held, lacking = _size_of(hello.holds, manifest), _size_of(hello.needs, manifest)
+            held = manifest.size_of(from_bitmap(hello.holds, manifest.chunks))
+            lacking = manifest.size_of(from_bitmap(hello.needs, manifest.chunks))
             if member.needed:  # the fetch began on an earlier connection
                 member.on_progress(m.Progress(member.needed, member.found, lacking))
             else:
@@ -166,9 +167,3 @@ class Peer:
         if frame := self.adapter.to_client(messages):
             self._meter.count_control(0 if counted else len(frame))
             self.channel.send(frame)
-
-
-def _size_of(bitmap: bytes, manifest: Manifest) -> int:
-    """The bytes of the chunks that a bitmap names."""
-    is_named = to_flags(from_bitmap(bitmap, manifest.chunks), manifest.chunks)
-    return int(manifest.sizes[is_named].sum())

@@ -59,14 +59,14 @@ class RollCall:
             below = sums_behind(entry, release, signature)
             is_missing = entry.follows and not entry.is_here
             is_absent = is_missing or entry.id not in self._membership.members
+            is_behind = entry.installed.release != release and not is_absent
             failure = failure_of(entry.installed, release, signature)
             machines += 1 + below.machines
             absent += is_absent + below.absent
-            behind += (entry.installed.release != release and not is_absent) + below.behind
+            behind += is_behind + below.behind
             failed += (failure is not None) + below.failed
-            example = (
-                example or below.example or (failure and f"{quote(entry.id)}: {failure}") or ""
-            )
+            if not example:
+                example = below.example or (f"{quote(entry.id)}: {failure}" if failure else "")
         most = 2**32 - 1
         return Relayed(
             release,

@@ -65,7 +65,8 @@ class SnapshotSwitch:
     def withdraw(self) -> None:
         """Take the snapshot off sale, and put the folder on sale anew once it has been read."""
         self.refresh()
-        self.on_sale, self._next, self._oldest_usable_scan = False, None, self._wanted_scan
+        self.on_sale, self._next = False, None
+        self._oldest_usable_scan = self._wanted_scan
 
     def set_settling(self, settling: bool) -> None:
         """Hear from a watcher that the folder has begun to change, or is still again."""
@@ -87,12 +88,14 @@ class SnapshotSwitch:
             awaits_the_clock = self.problem and self._source.signature_check.is_dated_ahead
             return self._scanned_at + _CLOCK_SECONDS if awaits_the_clock else math.inf
         self._wanted_since = min(self._wanted_since, now)
-        return self._wanted_since + (_LONGEST_SETTLING if self._settling and self.on_sale else 0)
+        lets_it_settle = self._settling and self.on_sale
+        return self._wanted_since + (_LONGEST_SETTLING if lets_it_settle else 0)
 
     def begin_scan(self, now: float, *, forgive: bool) -> BlockingJob:
         """The job that reads the folder. ``forgive``: busy files may start with a clean record."""
         self._scans_begun += 1
-        self._scanning, failed, self._failed_reads = True, self._failed_reads, set()
+        self._scanning = True
+        failed, self._failed_reads = self._failed_reads, set()
         scan = partial(self._source.scan, failed, now, self._progress, forgive=forgive)
         done = partial(self._on_scanned, self._scans_begun, self._changes)
         return BlockingJob(scan, done, ordered=False)

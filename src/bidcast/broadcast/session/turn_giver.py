@@ -148,8 +148,10 @@ class TurnGiver:
 
     def tell_all(self, now: float) -> list[Answer]:
         """Send the turns that have changed, and answer the clients that were held back."""
+        if not self.decision:
+            return []
         answers = []
-        for id, connection in self._connections.items() if self.decision else ():
+        for id, connection in self._connections.items():
             peer, machine = connection.peer, self._machines[id]
             if _stages(peer):
                 self._tell(connection, machine)

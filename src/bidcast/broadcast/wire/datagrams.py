@@ -21,7 +21,7 @@ GROUP = 16  # symbols that are sealed as one; each datagram is then longer by a 
 
 _BEACON = Struct("!QQQH")
 _AUTHENTICATOR = 16
-_GROUPED = 1 << 31  # marks a place, above which stands the remainder of its group's first place
+_GROUPED = 1 << 31  # marks the place of a symbol that is sealed with others
 _layout = lru_cache(64)(Struct)
 
 
@@ -63,7 +63,7 @@ class Beacon(NamedTuple):
     def parse(cls, data: bytes) -> "Beacon":
         if len(data) != _BEACON.size:
             raise ProtocolError("a beacon has the wrong length")
-        return cls(*_BEACON.unpack(data))
+        return cls._make(_BEACON.unpack(data))
 
 
 class Datagrams(NamedTuple):
@@ -168,15 +168,18 @@ class SealedEnvelope(Envelope):
     ) -> list[Datagrams]:
         count, size = len(data) // symbol // GROUP * GROUP, symbol + _AUTHENTICATOR // GROUP
         table = np.empty(count, [("tag", f"V{len(self.tag)}"), ("n", ">u8"), ("body", f"V{size}")])
-        number = (serial << 32) + _GROUPED + first % GROUP * BEACON + first
+        phase = first % GROUP  # by which a client tells where each group begins
+        number = (serial << 32) + _GROUPED + phase * BEACON + first
         table["tag"], table["n"] = self.tag, np.arange(count, dtype=np.uint64) + number
         rows, bodies, skip = table.view(np.uint8).data, table["body"], self._header.size
         nonces = [rows[at : at + skip] for at in range(0, len(rows), GROUP * table.itemsize)]
         groups = [data[n * symbol : (n + GROUP) * symbol] for n in range(0, count, GROUP)]
         sealed = b"".join(map(self._cipher.encrypt, nonces, groups, repeat(None)))
         bodies[:] = np.frombuffer(sealed, bodies.dtype)
-        runs, rest = [Datagrams(rows, table.itemsize)] if count else [], data[count * symbol :]
-        return runs + self.wrap(serial, first + count, rest, symbol) if rest else runs
+        runs = [Datagrams(rows, table.itemsize)] if count else []
+        if rest := data[count * symbol :]:
+            runs += self.wrap(serial, first + count, rest, symbol)
+        return runs
 
     def _open_stretch(self, serial: int, first: int, run: memoryview, size: int) -> list[Symbols]:
         skip, body = self._header.size, size - self._header.size
@@ -190,7 +193,8 @@ class SealedEnvelope(Envelope):
                 (run[n * size : n * size + skip], bodies[n * body : (n + GROUP) * body], None)
                 for n in range(0, len(run) // size, GROUP)
             ]
-        opened, pending = [], [(0, len(sealed))] if sealed else []
+        opened = []
+        pending = [(0, len(sealed))] if sealed else []
         while pending:
             start, stop = pending.pop()
             try:
@@ -209,11 +213,12 @@ class SealedEnvelope(Envelope):
         """The first place of the whole groups in a stretch, and their datagrams."""
         if (serial, number, size) == self._awaited:
             number, run = number - len(self._begun) // size, memoryview(self._begun + run)
-        orphans = (number // BEACON - number) % GROUP  # of a group whose beginning was lost
+        phase, place = divmod(number, BEACON)
+        orphans = (phase - place) % GROUP  # datagrams of a group whose beginning was lost
         self._awaited, run = (serial, number + len(run) // size, size), run[orphans * size :]
         end = len(run) - len(run) % (GROUP * size)
         self._begun = bytes(run[end:])
-        return number % BEACON + orphans, run[:end]
+        return place + orphans, run[:end]
 
     def _seal(self, headers: list[bytes], symbols: Iterable[bytes]) -> Iterable[bytes]:
         return map(self._cipher.encrypt, headers, symbols, repeat(None))

@@ -6,6 +6,7 @@ A *position* is one chunk's turn in one file; positions are numbered through all
 """
 
 import os
+import stat
 from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import cached_property
@@ -17,6 +18,7 @@ from msgspec import Meta, Struct
 from numpy.typing import ArrayLike
 
 from bidcast.broadcast.errors import ProtocolError
+from bidcast.broadcast.wire.bitsets import to_flags
 from bidcast.broadcast.wire.chunking import Chunking, Integers
 
 DIGEST_SIZE = 32
@@ -25,6 +27,7 @@ MAX_MANIFEST_SIZE = 256 << 20
 PIECE_SIZE = 16384  # by default
 PIECE_SIZES = 256, 1 << 18  # the least and most that may be asked for
 PARTIAL_SUFFIX = ".bidcast-part"
+SPECIAL_KINDS = stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
 
 _DeviceNumber = Annotated[int, Meta(ge=0, lt=2**31)]
 
@@ -108,6 +111,11 @@ def short_keys(short_digests: bytes) -> Integers:
     return keys.view(np.int64).ravel()
 
 
+def join_names(names: Iterable[str]) -> bytes:
+    """Paths or patterns as bytes, each ended by a NUL."""
+    return os.fsencode("\0".join([*names, ""]))
+
+
 def legible(path: str) -> str:
     """A path as valid Unicode, with any other bytes escaped."""
     return path if path.isascii() else os.fsencode(path).decode(errors="backslashreplace")
@@ -149,7 +157,7 @@ class Manifest:
 
     @cached_property
     def _digests_by_position(self) -> tuple[bytes, list[int]]:
-        """With where each file's begin, as a survey asks for those of every file."""
+        """The digests of all positions, and where each file's begin. A survey asks for them all."""
         return self.digests_of(self.refs), (self.starts * DIGEST_SIZE).tolist()
 
     def with_tree(self, tree: Tree) -> "Manifest":
@@ -159,7 +167,11 @@ class Manifest:
         return other
 
     def positions_of(self, file: int) -> range:
-        return range(*self.starts[file : file + 2].tolist())
+        return range(self.starts.item(file), self.starts.item(file + 1))
+
+    def size_of(self, chunks: int) -> int:
+        """The bytes of the chunks in a bitset."""
+        return int(self.sizes[to_flags(chunks, self.chunks)].sum())
 
     def chunk(self, number: int) -> Chunk:
         return self.chunk_at(self.firsts.item(number))

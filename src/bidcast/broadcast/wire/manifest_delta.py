@@ -23,10 +23,11 @@ WORTHWHILE = 1 << 16  # bytes of an encoded manifest, below which it is sent who
 
 _HASH_SIZE = 8  # a collision only makes the manifest fail its digest, and come whole
 _MAX_BLOCKS = 1 << 17
+_LEAST_BLOCK, _LARGEST_BLOCK = 1 << 10, 1 << 16  # bytes
 
 
 class _Outline(Struct, array_like=True):
-    block_size: Annotated[int, Meta(ge=1 << 10, le=1 << 16)]
+    block_size: Annotated[int, Meta(ge=_LEAST_BLOCK, le=_LARGEST_BLOCK)]
     hashes: Annotated[bytes, Meta(max_length=_MAX_BLOCKS * _HASH_SIZE)]
     piece_size: Annotated[int, Meta(ge=PIECE_SIZES[0], le=PIECE_SIZES[1])] | None
 
@@ -44,8 +45,9 @@ class BlockSource:
 
     def __init__(self, encoded: bytes, cut: Chunking) -> None:
         document = uncompressed(encoded)
-        # Then the outline is about as long as the few blocks that a small change touches.
-        size = 1 << min(max(round(math.log2(len(document) * 2) / 2), 10), 16)
+        # At this size the outline is about as long as the few blocks that a small change touches.
+        exponent = round(math.log2(len(document) * 2) / 2)
+        size = min(max(1 << exponent, _LEAST_BLOCK), _LARGEST_BLOCK)
         self._blocks = list(_cut(document, size))
         hashes = b"".join(map(_hash, self._blocks))
         self.outline = pack(_Outline(size, hashes, cut.piece_size))

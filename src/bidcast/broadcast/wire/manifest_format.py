@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import chain, repeat
 from typing import Annotated, Any
 
@@ -18,10 +18,12 @@ from bidcast.broadcast.wire.manifest import (
     MAX_MANIFEST_SIZE,
     PARTIAL_SUFFIX,
     PIECE_SIZES,
+    SPECIAL_KINDS,
     Manifest,
     Metadata,
     Node,
     Tree,
+    join_names,
     legible,
     short_keys,
     shorten,
@@ -31,8 +33,6 @@ from bidcast.model.errors import LimitError, quote
 
 # A path with a slash at each end has none of these.
 _UNSAFE = "//", "/./", "/../", f"{PARTIAL_SUFFIX}/"
-_DEFAULTS = 0, 0, 0, "", None, 0, 0  # of a node's fields after its path, where a column ends early
-_SPECIAL_KINDS = stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
 
 
 class _ArchiveColumns(Struct):
@@ -119,22 +119,22 @@ def to_columns(manifest: Manifest) -> ManifestColumns:
     nodes = [node for kind in kinds for node in kind]
     refs = manifest.refs + 1
     refs[manifest.firsts] = 0  # "the next new chunk", which compresses to nothing
-    files, folders, links = (_join(node.path for node in kind) for kind in kinds)
+    files, folders, links = (join_names(node.path for node in kind) for kind in kinds)
     return ManifestColumns(
         chunk_size=manifest.chunk_size,
         piece_size=cut.piece_size,
         files=files,
         folders=folders,
         links=links,
-        targets=_join(link.target for link in tree.links),
+        targets=join_names(link.target for link in tree.links),
         modes=_column([node.mode for node in nodes], "<u2"),
         mtimes=_column([node.mtime for node in nodes], "<i8"),
         counts=_column(manifest.counts, "<u4"),
         refs=_column(refs, "<u4"),
         sizes=_column(manifest.sizes, "<u4"),
-        excludes=_join(tree.excludes),
-        skipped=_join(tree.skipped),
-        unread=_join(tree.unread),
+        excludes=join_names(tree.excludes),
+        skipped=join_names(tree.skipped),
+        unread=join_names(tree.unread),
         digests=manifest.digests,
         zeros=_column([file.zeros for file in tree.files], "<i8"),
         archive=_archive_columns(tree) if tree.folders[0].metadata else None,
@@ -176,9 +176,19 @@ def from_columns(columns: ManifestColumns) -> Manifest:
         metadata, groups = _parse_archive(archive, len(paths), len(specials))
         modes += [each.mode & 0o777 for each in metadata[len(paths) :]]
         mtimes += _numbers(archive.special_mtimes, "<i8", len(specials)).tolist()
-    rest = zip((lengths, modes, mtimes, targets, metadata, groups, zeros), _DEFAULTS, strict=True)
-    padded: list[Iterable[Any]] = [chain(values, repeat(default)) for values, default in rest]
-    nodes = list(map(Node, paths + specials, *padded))
+    nodes = list(
+        map(
+            Node,
+            paths + specials,
+            chain(lengths, repeat(0)),  # some columns end early, as only files have a length
+            modes,
+            mtimes,
+            chain(targets, repeat("")),
+            chain(metadata, repeat(None)),
+            chain(groups, repeat(0)),
+            chain(zeros, repeat(0)),
+        )
+    )
     split = len(files) + len(folders)
     tree = Tree(
         files=nodes[: len(files)],
@@ -223,7 +233,7 @@ def _archive_columns(tree: Tree) -> _ArchiveColumns:
     table: dict[Any, int] = {}
     refs = [table.setdefault(node.metadata, len(table)) for node in nodes]
     return _ArchiveColumns(
-        specials=_join(node.path for node in tree.specials),
+        specials=join_names(node.path for node in tree.specials),
         special_mtimes=_column([node.mtime for node in tree.specials], "<i8"),
         metadata=list(table),
         metadata_refs=_column(refs, "<u4"),
@@ -240,7 +250,7 @@ def _parse_archive(
     if np.any(refs >= len(archive.metadata)) or any(not n or b"\0" in n for n in names):
         raise ProtocolError("the manifest's owners or extended attributes make no sense")
     metadata = list(map(archive.metadata.__getitem__, refs.tolist()))
-    if any(stat.S_IFMT(each.mode) not in _SPECIAL_KINDS for each in metadata[plain:]):
+    if any(stat.S_IFMT(each.mode) not in SPECIAL_KINDS for each in metadata[plain:]):
         raise ProtocolError("the manifest has a special file of no known kind")
     return metadata, _numbers(archive.link_groups, "<u4", len(refs)).tolist()
 
@@ -261,10 +271,6 @@ def _numbers(column: bytes, kind: str, count: int) -> Integers:
     if len(column) != count * np.dtype(kind).itemsize:
         raise ProtocolError("a column of the manifest has the wrong length")
     return np.frombuffer(column, kind).astype(np.int64)
-
-
-def _join(texts: Iterable[str]) -> bytes:
-    return os.fsencode("\0".join([*texts, ""]))
 
 
 def _split(column: bytes) -> list[str]:

@@ -20,9 +20,9 @@ from bidcast.broadcast.wire.manifest_format import (
 
 # Its manifest is an array of these, where the current one is a map.
 _COLUMNS = (
-    *("chunk_size", "piece_size", "files", "folders", "links", "targets", "modes", "mtimes"),
-    *("counts", "refs", "sizes", "excludes", "skipped", "unread", "digests"),
-)
+    "chunk_size", "piece_size", "files", "folders", "links", "targets", "modes", "mtimes",
+    "counts", "refs", "sizes", "excludes", "skipped", "unread", "digests",
+)  # fmt: skip
 _DECODER = msgspec.msgpack.Decoder(list[Any])
 
 
@@ -31,9 +31,9 @@ class Protocol2(Adapter):
 
     number = 2
     capabilities: ClassVar[tuple[str, ...]] = (
-        *(m.Capability.CONTROL_MANIFEST, m.Capability.FEEDBACK, m.Capability.SMALL_DATAGRAMS),
-        *(m.Capability.PARTIAL_TREES, m.Capability.LOTS, m.Capability.ENCRYPTION),
-    )
+        m.Capability.CONTROL_MANIFEST, m.Capability.FEEDBACK, m.Capability.SMALL_DATAGRAMS,
+        m.Capability.PARTIAL_TREES, m.Capability.LOTS, m.Capability.ENCRYPTION,
+    )  # fmt: skip
     # Each message that it has, with its number of fields.
     _fields: ClassVar[Mapping[type[m.Message], int]] = {
         m.Enter: 6, m.Ask: 1, m.Hello: 3, m.Bye: 0, m.Quit: 1,

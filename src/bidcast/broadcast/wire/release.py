@@ -1,7 +1,5 @@
 """A *release* is one state of the served folder. This has its id, and the file that signs it."""
 
-import os
-from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
@@ -11,7 +9,7 @@ from blake3 import blake3
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from bidcast.broadcast.wire.manifest import Manifest, Metadata
+from bidcast.broadcast.wire.manifest import Manifest, Metadata, join_names
 from bidcast.broadcast.wire.messages import pack
 
 RELEASE_FILE = ".bidcast-release"
@@ -108,10 +106,10 @@ def release_digests(manifest: Manifest) -> Digests:
     unlabelled = [blake3(pack(without_label(metadata))).digest() for metadata in table]
     return Digests(
         contents=_digest_of(
-            *(_join(node.path for node in kind) for kind in kinds),
-            _join(link.target for link in tree.links),
-            _join(sorted(tree.excludes)),
-            _join(tree.unread),
+            *(join_names(node.path for node in kind) for kind in kinds),
+            join_names(link.target for link in tree.links),
+            join_names(sorted(tree.excludes)),
+            join_names(tree.unread),
             manifest.counts[counted].astype("<u4").tobytes(),
             manifest.sizes[chunks].astype("<u4").tobytes(),
             manifest.digests_of(chunks),
@@ -148,7 +146,3 @@ def signature_id(signature: bytes) -> str:
 
 def _digest_of(*columns: Any) -> str:
     return blake3(pack(columns)).hexdigest()
-
-
-def _join(texts: Iterable[str]) -> bytes:
-    return os.fsencode("\0".join([*texts, ""]))

@@ -65,8 +65,9 @@ def advise(clients: Sequence[ClientChunks], width: int, random: Random) -> list[
     [1, 2]
     """
     waiting = [place for place, client in enumerate(clients) if client.needs]
+    choices = [client.needs.bit_count() for client in clients]
     # Those with no choice go first, then those with the longest way to go.
-    waiting.sort(key=lambda place: ((n := clients[place].needs.bit_count()) > 1, -n))
+    waiting.sort(key=lambda place: (choices[place] > 1, -choices[place]))
     if any(client.stuck for client in clients):
         random.shuffle(waiting)
     advice: list[int | None] = [None] * len(clients)

@@ -85,11 +85,8 @@ class RoundAuctioneer(Auctioneer[RoundBidderState]):
         return True
 
     def _reader(self, bidder: RoundBidderState, number: int) -> Callable[[], bytes] | None:
-        return (
-            partial(self._clearing.read, number)
-            if number in self._owed.get(bidder.id, ())
-            else None
-        )
+        is_owed = number in self._owed.get(bidder.id, ())
+        return partial(self._clearing.read, number) if is_owed else None
 
     def _advance(self, now: float) -> None:
         deadline = self._config.deadline
@@ -101,15 +98,15 @@ class RoundAuctioneer(Auctioneer[RoundBidderState]):
                 self._since = None
             elif self._waited_for(silent, deadline, now):
                 self._close(now)
-        if self._phase is _Phase.PROVING and self._waited_for(
-            [bidder for bidder in self._bids if bidder.challenge], deadline, now
-        ):
+        if self._phase is _Phase.PROVING:
+            challenged = [bidder for bidder in self._bids if bidder.challenge]
+            if not self._waited_for(challenged, deadline, now):
+                return
             if self._bids:
                 self._phase = _Phase.CLEARING
                 self._hint.look(self.bidders.values())
-                self._jobs.append(
-                    BlockingJob(partial(self._clearing.clear, self._entries()), self._settle)
-                )
+                clear = partial(self._clearing.clear, self._entries())
+                self._jobs.append(BlockingJob(clear, self._settle))
             else:  # nobody bid, or every bidder has left
                 self._end(now, empty=True)
 
@@ -133,7 +130,8 @@ class RoundAuctioneer(Auctioneer[RoundBidderState]):
             bidder.on_win(now)
         if result.transmissions and self.bidders:
             for bidder in self.bidders.values():
-                self._announce(bidder, result.transmissions, *won.get(bidder.id, (None, 0)))
+                won_chunk, price = won.get(bidder.id, (None, 0))
+                self._announce(bidder, result.transmissions, won_chunk, price)
             for payload in result.payloads:
                 encoder = FecEncoder(payload, self._sender.symbol)
                 self._sender.add(encoder, encoder.plain)

@@ -74,7 +74,8 @@ class RoundBidder(Bidder):
         cost = self._welcome.cost
         chunk, amount = self._agent.choose(self._inventory, self._needed, suggested, cost, now)
         self._inventory.trim(held for goal in self._goals.values() for held in goal.held)
-        self._outbox.put(m.Bid(chunk, amount, *self._inventory.changes()))
+        gained, dropped = self._inventory.changes()
+        self._outbox.put(m.Bid(chunk, amount, gained, dropped))
         self._call = None
 
     def _prove(self, chunk: int) -> bytes:
@@ -138,8 +139,9 @@ class RoundBidder(Bidder):
         known = [part for part in parts if part is not None]
         if len(known) < len(parts):
             return None
+        received = len(known) - len(held)
         try:
-            return recover(known[: len(known) - len(held)], known[len(known) - len(held) :])
+            return recover(known[:received], known[received:])
         except InputError:  # a forged or damaged datagram
             return None
 

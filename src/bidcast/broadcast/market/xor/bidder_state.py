@@ -33,8 +33,9 @@ class RoundBidderState(BidderState):
     @property
     def chunks(self) -> ClientChunks:
         """What the advice should take it to hold and need."""
-        # A client that ignores advice most likely reads in order.
-        needs = self.needs if self._follows else self.needs & -self.needs
+        needs = self.needs
+        if not self._follows:  # a client that ignores advice most likely reads in order
+            needs &= -needs  # only the first
         return ClientChunks(self.claims, needs, self.stuck)
 
     def call(self, suggested: int | None) -> None:
@@ -82,4 +83,4 @@ class RoundBidderState(BidderState):
         self.claims &= ~self.refuted
         for chunk in checked:
             del self.proofs[chunk]
-            self.proven |= 1 << chunk & ~self.refuted
+            self.proven |= (1 << chunk) & ~self.refuted

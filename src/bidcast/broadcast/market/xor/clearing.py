@@ -136,7 +136,8 @@ class RoundClearing:
                 refuted[entry.client].append(chunk)
                 log.warning(
                     "dropped the claim of %s to hold %s: %s",
-                    *(quote(entry.client), quote(self._manifest.name(chunk))),
+                    quote(entry.client),
+                    quote(self._manifest.name(chunk)),
                     "its proof is wrong" if proof else "it gave no proof",
                 )
         return refuted
@@ -148,7 +149,11 @@ class RoundClearing:
         number = self._ledger.bill(sent, charges)
         log.debug(
             "round %d: %d of %d bidders served by %d transmissions, revenue %s",
-            *(number, len(served), len(entries), sent, format_amount(sum(prices.values()))),
+            number,
+            len(served),
+            len(entries),
+            sent,
+            format_amount(sum(prices.values())),
         )
 
     def _item(self, client: str, chunk: int) -> Item:

@@ -7,7 +7,6 @@ from functools import reduce
 from operator import or_
 
 from bidcast.broadcast.market.xor.bidder_state import RoundBidderState
-from bidcast.broadcast.wire.bitsets import to_flags
 from bidcast.broadcast.wire.manifest import Manifest
 
 log = logging.getLogger(__name__)
@@ -32,11 +31,11 @@ class ErasureHint:
         self._sent = 0
 
     def look(self, bidders: Collection[RoundBidderState]) -> None:
-        """Estimate what the erasure code would send: the most that one lacks of all needs."""
+        """Estimate what the erasure code would send: the most that one lacks of what any needs."""
         if self._enough is None and not self._counts["hints"]:
-            manifest, needs = self._manifest, reduce(or_, (bidder.needs for bidder in bidders), 0)
-            lacks = (to_flags(needs & ~s.claims, manifest.chunks) for s in bidders if s.needs)
-            self._enough = max((int(manifest.sizes[flags].sum()) for flags in lacks), default=0)
+            needed = reduce(or_, (bidder.needs for bidder in bidders), 0)
+            lacks = (needed & ~bidder.claims for bidder in bidders if bidder.needs)
+            self._enough = max(map(self._manifest.size_of, lacks), default=0)
 
     def count(self, sent: int, compressed: float) -> None:
         self._sent += sent
@@ -47,5 +46,6 @@ class ErasureHint:
                 log.warning(
                     "%.1f MB have been sent so far; serve --code erasure would finish these "
                     "clients with about %.1f MB in all",
-                    *(self._sent / 1e6, enough / 1e6),
+                    self._sent / 1e6,
+                    enough / 1e6,
                 )
