@@ -33,24 +33,39 @@ class StatusClient:
     def status(self, *, fresh: bool = False) -> ServerStatus:
         """Ask the server. ``fresh``: it first reads its folder again."""
         address, credential = self._address, self._credential
-        options: dict[str, Any] = {"context": credential.tls()} if credential else {}
-        kind = HTTPSConnection if credential else HTTPConnection
         headers = {"Authorization": f"Bearer {credential.token}"} if credential else {}
         try:
-            with closing(kind(*address, timeout=_TIMEOUT, **options)) as connection:
-                connection.request("GET", "/status" + "?fresh" * fresh, headers=headers)
+            with closing(self._connection()) as connection:
+                connection.request("GET", "/status?fresh" if fresh else "/status", headers=headers)
                 reply = connection.getresponse()
-                if reply.status == 401:
-                    raise TransferError(f"{address} refused the operator's token")
+                if reply.status != 200:
+                    raise self._refusal(reply.status)
                 return msgspec.json.decode(reply.read(), type=ServerStatus)
         except (OSError, HTTPException) as error:
             dropped = not (credential or isinstance(error, ConnectionRefusedError))
             hint = " (does it need --credentials?)" if dropped else ""
             raise Unreachable(f"cannot ask {address}: {cause(error)}{hint}") from None
         except (msgspec.MsgspecError, ValueError):
-            raise TransferError(
-                f"{address} gives no status; does it speak only protocol 1?"
-            ) from None
+            raise TransferError(f"{address} gives no status; is it a bidcast server?") from None
+
+    def _connection(self) -> HTTPConnection:
+        host, port = self._address
+        if self._credential:
+            return HTTPSConnection(host, port, timeout=_TIMEOUT, context=self._credential.tls())
+        return HTTPConnection(host, port, timeout=_TIMEOUT)
+
+    def _refusal(self, status: int) -> TransferError:
+        """The error for an HTTP status. It is ``Unreachable`` if asking again may help."""
+        address = self._address
+        if status == 429:
+            return Unreachable(f"cannot ask {address}: it gets too many requests from this address")
+        if status == 503:
+            return Unreachable(f"cannot ask {address}: it is shutting down")
+        if status == 401:
+            return TransferError(f"{address} refused the operator's token")
+        if status == 404:
+            return TransferError(f"{address} gives no status; does it speak only protocol 1?")
+        return TransferError(f"{address} gives no status (HTTP status {status})")
 
 
 def wait_for_release(
@@ -110,10 +125,11 @@ def _hindrance(
     status: ServerStatus, release: str | None, least: int | None, *, whole_roster: bool
 ) -> str:
     """Why the fleet does not yet have the release. It raises if it never will."""
-    offered = status.get("release"), status.get("release_name")
+    id, name = status.get("release"), status.get("release_name")
     withheld = [p for p in status.get("problems", ()) if p.startswith("nothing new")]
-    if release not in offered if release else withheld or not offered[0]:
-        return withheld[0] if withheld else f"the server offers {quote(offered[1] or offered[0])}"
+    is_offered = release in (id, name) if release else id and not withheld
+    if not is_offered:
+        return withheld[0] if withheld else f"the server offers {quote(name or id)}"
     rollout = status.get("rollout")
     if rollout and rollout["halt"]:
         raise TransferError(f"the rollout is halted: {rollout['halt']}")
@@ -125,11 +141,14 @@ def _hindrance(
 
     failed = {c["id"]: failure for c in known if (failure := c.get("hook_failure"))}
     failures = len(failed) + relayed["hooks_failed"]
-    if failures and max(total, needed) - failures < needed:
+    can_succeed = max(total, needed) - failures  # with any that have yet to come
+    if can_succeed < needed:
         more = f" and {failures - 1:,} more" if failures > 1 else ""
-        for id, failure in failed.items():
-            raise TransferError(f"on {quote(id)}{more}, {failure}")
-        raise TransferError(f"behind a relay, on {relayed['hook_failure']}{more and f';{more}'}")
+        if failed:
+            machine, failure = next(iter(failed.items()))
+            raise TransferError(f"on {quote(machine)}{more}, {failure}")
+        ending = f";{more}" if more else ""
+        raise TransferError(f"behind a relay, on {relayed['hook_failure']}{ending}")
 
     lacking = [c for c in known if c.get("behind") or c["id"] in failed or c["state"] in _BUSY]
     lacking_ids = [machine["id"] for machine in lacking] + [machine["id"] for machine in absent]
