@@ -14,8 +14,9 @@ from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
-from bidcast.broadcast.install.destination import DestinationOptions, InPlace
+from bidcast.broadcast.install.destination import InPlace
 from bidcast.broadcast.install.kept_releases import KeptReleases
+from bidcast.broadcast.install.options import DestinationOptions
 from bidcast.broadcast.install.record import Hook
 from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.market.policies import constant

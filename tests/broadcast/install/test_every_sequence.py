@@ -153,6 +153,7 @@ class Machine:
         self.installer.apply(event, None)
 
     def start(self):
+        self.installer.refresh()
         self.installer.proceed(None, may_switch=True)
 
     def fetch(self, number):

@@ -222,6 +222,17 @@ def test_a_damaged_release_is_mended_where_it_lies(served, address, into, caplog
     assert "'file-0' has been written to" in caplog.text
 
 
+@pytest.mark.parametrize("kept_bytes", [0, 100, None])
+def test_a_listing_that_is_cut_short_or_gone_is_written_again(address, into, kept_bytes):
+    listing = into / f"releases/.{fetch(address, into, keep=2).release}.listing"
+    whole, inode = listing.read_bytes(), listing.stat().st_ino
+    fetch(address, into, keep=2)
+    assert listing.stat().st_ino == inode
+    listing.unlink() if kept_bytes is None else os.truncate(listing, kept_bytes)
+    fetch(address, into, keep=2)
+    assert listing.read_bytes() == whole
+
+
 @pytest.mark.parametrize("inside", ["current", "current/d", "current/new"])
 def test_no_fetch_goes_into_a_kept_release(address, into, inside):
     fetch(address, into, keep=2)

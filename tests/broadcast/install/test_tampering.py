@@ -177,13 +177,14 @@ def test_a_folder_in_the_place_of_a_file_gives_way(site):
 
 
 @pytest.mark.parametrize("damage", [b"", b'{"format": 2, "current": 7}', b"\xff\0", None])
-def test_a_damaged_record_costs_no_release(site, damage):
+def test_a_damaged_record_costs_no_release(site, damage, caplog):
     for version in ("v1", "v2", "v3"):
         site.ship(version)
         site.take(keep=3)
     record = site.into / "releases/.state.json"
     record.unlink() if damage is None else record.write_bytes(damage)
     assert site.take(keep=3, exec="false").received == 0
+    assert ("is damaged, so it is made anew" in caplog.text) == bool(damage)
     assert site.kept() == ["v1", "v2", "v3"]
     rollback(site.into)
     assert site.version() == "v2"

@@ -24,8 +24,8 @@ T = TypeVar("T")
 _BYE_SECONDS = 5.0
 _ROOMY = 1 << 21  # bytes of a socket's buffer, in which datagrams can wait during a nap
 _NAP_SECONDS, _NAP_BYTES = 0.008, 3 << 18
-# Shares of that buffer that are left after a read. The server is told to slow down past the first
-# if it does not shrink, and past the second in any case.
+# How full that buffer is after a read. The server is told to slow down if a backlog does not
+# shrink, or if the buffer is nearly full.
 _BACKLOG, _NEARLY_FULL = 0.25, 0.5
 
 
@@ -167,9 +167,11 @@ class ClientConnection:
         for run, size, arrival in runs:
             self.protocol.receiver.datagrams(run, size, now, arrival)
         if self._naps:
-            before, self._fill = self._fill, self.udp_receiver.fill if runs else 0.0
-            # What piled up while one lot was decoded shrinks with each read, and is no cause.
-            if self._fill > _NEARLY_FULL or self._fill >= before > _BACKLOG:
+            before = self._fill
+            self._fill = self.udp_receiver.fill if runs else 0.0
+            # A backlog that shrinks is harmless: it piled up while one lot was decoded.
+            has_lasting_backlog = before > _BACKLOG and self._fill >= before
+            if has_lasting_backlog or self._fill > _NEARLY_FULL:
                 self.protocol.receiver.falling_behind(now)
         if self.udp_receiver.fileno() != watched:
             self._loop.remove_reader(watched)

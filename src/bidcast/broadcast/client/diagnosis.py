@@ -9,6 +9,7 @@ from bidcast.broadcast.wire import compression
 
 _LARGE_LOSS = 0.1
 _ENOUGH = 200  # datagrams to judge by
+_MOST_IN_BATCH = 44  # datagrams that one overflow of the buffer may have dropped
 _CAPS = {"linux": "sysctl net.core.rmem_max", "darwin": "sysctl kern.ipc.maxsockbuf"}
 
 
@@ -46,7 +47,7 @@ def diagnose(protocol: ClientProtocol, buffer: Buffer, overflows: int) -> tuple[
     if bandwidth.sent < _ENOUGH or lost < _LARGE_LOSS * bandwidth.sent:
         return "", ""
     losing = f"{lost / bandwidth.sent:.0%} of the datagrams are lost"
-    if overflows * 44 < lost or not overflows:  # each may have been a batch
+    if overflows * _MOST_IN_BATCH < lost or not overflows:
         return "loss", f"{losing} on the way: the link is lossy, or slower than the server's pace"
     if buffer.granted < buffer.asked:
         return "buffer", (

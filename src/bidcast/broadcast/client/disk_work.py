@@ -31,7 +31,7 @@ class DiskWork:
         return bool(self._task and not self._task.done())
 
     def report(self, stage: str, done: int, total: int | None) -> None:
-        """The progress of work in a thread, which it ends when the fetch is stopping."""
+        """Take the progress of work in a thread, and end that work if the fetch is stopping."""
         self._stage = stage, done, total
         if self._is_stopping:
             raise Stopped("the fetch is stopping")
@@ -74,14 +74,15 @@ class DiskWork:
                 await self._closed.pop(0).finish_jobs()
 
     async def in_thread(self, work: Callable[[], T]) -> T:
-        """The part of some work that blocks. It uses the folder, so it must end before we do."""
+        """Run blocking work in a thread. Even if cancelled, wait for it: it uses the folder."""
         self._stage = "", 0, None
         job = asyncio.get_running_loop().run_in_executor(None, work)
         try:
             while True:
                 done, _ = await asyncio.wait([job], timeout=_TICK_SECONDS)
-                if self._stage[0] not in ("", "fetching"):
-                    self._progress(*self._stage)
+                stage, amount, total = self._stage
+                if stage not in ("", "fetching"):
+                    self._progress(stage, amount, total)
                 self._on_tick()
                 if done:
                     return job.result()

@@ -4,7 +4,7 @@ import os
 import socket
 import uuid
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,11 +18,12 @@ from bidcast.broadcast.client.session import Session
 from bidcast.broadcast.client.transfer import ClientOptions
 from bidcast.broadcast.errors import cause, checked_path, measure
 from bidcast.broadcast.fs.patterns import Excludes
-from bidcast.broadcast.install.destination import Destination, DestinationOptions, InPlace
+from bidcast.broadcast.install.destination import Destination, InPlace
 from bidcast.broadcast.install.held_folder import HeldFolder, nearest_existing
 from bidcast.broadcast.install.hooks import ShellHooks
 from bidcast.broadcast.install.kept_folder import CURRENT, keeps_releases, release_around
 from bidcast.broadcast.install.kept_releases import KeptReleases
+from bidcast.broadcast.install.options import DestinationOptions
 from bidcast.broadcast.market.policies import Policy, constant
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
@@ -40,6 +41,7 @@ from bidcast.model.amounts import Amount
 from bidcast.model.errors import InputError, quote, whole_number
 
 _MADE_UP = 1 << 40  # marks a hardware address that Python has drawn at random
+_LEAST_SILENCE, _MOST_SILENCE = 2.0, 30.0  # seconds after which a silent server counts as lost
 
 
 @takes(FetchOptions, Amount=Amount, Policy=Policy, Receipt=Receipt)
@@ -79,7 +81,8 @@ def fetch(options: FetchOptions) -> Receipt:
     on_release = options.follow if callable(options.follow) else lambda receipt: False
 
     async def run(destination: Destination) -> Receipt:
-        silence = min(max((client.patience or PATIENCE) / 2, 2.0), 30.0)
+        half_the_patience = (client.patience or PATIENCE) / 2
+        silence = min(max(half_the_patience, _LEAST_SILENCE), _MOST_SILENCE)
         http = HttpClient(address, credentials, silence)
         async with http.http:
             follower = on_release if options.follow else None
@@ -93,7 +96,8 @@ def fetch(options: FetchOptions) -> Receipt:
             stack.callback(cache.save)
         kind = KeptReleases if placing.keep else InPlace
         destination: Destination = kind(folder, placing._replace(reclaim=held.reclaim), cache)
-        receipt = timer.run(run(stack.enter_context(closing(destination))))
+        stack.callback(destination.close)
+        receipt = timer.run(run(destination))
     if is_imagined:
         below = (change for change in receipt.changes if change.path != "./")
         receipt.changes = [Change("create", "./"), *below]
@@ -141,6 +145,7 @@ def _destination_options(
     for file in key_files:
         read_public_keys(file)  # so that a bad one is refused at once
     patterns, most = _listed(options.patterns), options.max_delete
+    credentials = [Path(options.credentials)] if options.credentials else []
     is_imagined = options.dry_run and not os.path.lexists(into)
     mirror = MirrorOptions(
         # The signature is how a folder knows its own release, so no pattern leaves it out.
@@ -154,11 +159,7 @@ def _destination_options(
         owner=options.owner,
         archive=options.archive,
         sparse=options.sparse,
-        private=[
-            cache.folder,
-            *seeds,
-            *([Path(options.credentials)] if options.credentials else []),
-        ],
+        private=[cache.folder, *seeds, *credentials],
         dry_run=options.dry_run,
         to_be_made_in=nearest_existing(into) if is_imagined else None,
     )

@@ -51,8 +51,10 @@ class ControlSocket:
 
     def listen(self, welcome: m.Welcome, interface: str | None, buffer: int) -> udp.UdpReceiver:
         """A socket for the broadcast, by default on the interface that reaches the server."""
-        host, _, *rest = self._socket.get_extra_info("sockname", ("", 0))
-        zone = f"%{rest[1]}" if rest and rest[1] and "%" not in host else ""
+        own_address = self._socket.get_extra_info("sockname", ("", 0))
+        host = own_address[0]
+        scope = own_address[3] if len(own_address) == 4 else 0  # only IPv6 has one
+        zone = f"%{scope}" if scope and "%" not in host else ""
         receiver = udp.UdpReceiver(welcome.group, welcome.port, interface or host + zone, buffer)
 
         def stay_joined() -> None:

@@ -54,12 +54,15 @@ class Line:
 
     @property
     def patience(self) -> float:
-        usual = math.inf if self._following else PATIENCE if self._has_met else _FIRST_CONTACT
-        return self._patience or usual
+        if self._patience:
+            return self._patience
+        if self._following:
+            return math.inf
+        return PATIENCE if self._has_met else _FIRST_CONTACT
 
     @property
     def has_run_out(self) -> bool:
-        """Only an attempt that began at the very end may be the last, since we may have slept."""
+        """Whether the patience had run out by the last attempt. We may have slept since then."""
         since_attempt = self._now() - self._attempted_at
         return self.waited >= self.patience + max(0.0, since_attempt - _RETRY_SECONDS)
 
@@ -108,8 +111,9 @@ class Line:
         ``expects_news``: being sent away is how an older server announces a release.
         """
         is_sent_away = isinstance(self.lost, SentAway)
-        if not self.trouble or (is_sent_away and str(self.lost) != self.trouble):
-            say = log.info if is_sent_away and expects_news and not self.trouble else log.warning
+        is_first = not self.trouble
+        if is_first or (is_sent_away and str(self.lost) != self.trouble):
+            say = log.info if is_first and is_sent_away and expects_news else log.warning
             say("%s: %s; trying again", self.http.address, self.lost)
         self.trouble = str(self.lost)
         longest = _FOLLOWER_RETRY_SECONDS if self._following else _RETRY_SECONDS
@@ -127,7 +131,8 @@ class Line:
         protocol = connection.protocol
         self._has_met |= bool(protocol.admission)
         # A refused hello, as of an id that is in use, must not renew the patience.
-        if protocol.bidder.admitted if protocol.bidder else protocol.admission:
+        was_admitted = protocol.bidder.admitted if protocol.bidder else protocol.admission
+        if was_admitted:
             self._waiting_since, self.trouble = self._now(), ""
         elif self._waiting_since is not None:  # nor may it run out while a server reads its folder
             self._waiting_since += self._now() - self._opened_at

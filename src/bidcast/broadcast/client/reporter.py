@@ -37,7 +37,8 @@ class ProgressReporter:
         self, connection: ClientConnection, now: float, *, last: bool = False, doing: str = ""
     ) -> None:
         """``last``: report at once, with what the client is ``doing`` until the next such call."""
-        self._doing = doing if last else self._doing
+        if last:
+            self._doing = doing
         if not (inventory := self._inventory):
             return
         if self._shown != inventory.received_bytes:
@@ -46,11 +47,8 @@ class ProgressReporter:
         total, lacking = inventory.total_bytes, inventory.lacking_bytes
         self._progress("fetching", total - lacking, total)
         protocol = connection.protocol
-        kind, trouble = diagnose(
-            protocol,
-            self._buffer,
-            connection.udp_receiver.overflows if connection.udp_receiver else 0,
-        )
+        overflows = connection.udp_receiver.overflows if connection.udp_receiver else 0
+        kind, trouble = diagnose(protocol, self._buffer, overflows)
         news = bool(kind) and kind not in self._said
         if news:
             self._said.add(kind)

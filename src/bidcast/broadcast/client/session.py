@@ -31,7 +31,7 @@ from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.manifest import legible
 from bidcast.model.errors import InputError, LimitError
 
-_LAST_WORD = 2.0  # seconds to try to tell a lost server that all has arrived, unless it counts
+_LAST_WORD = 2.0  # seconds to wait for a lost server once every byte is here
 _LOOK_SECONDS = 1.0  # between a waiting client's looks at its releases
 _HOOK_NOTE = "its files are here, and it runs its hook"
 
@@ -266,7 +266,8 @@ class Session:
         except TransferError as error:
             if not self._on_release:
                 raise
-            if legible(str(error)) != self._standing.note:  # or its retry would never come
+            # Each failure puts the retry off, so one that repeats must count only once.
+            if legible(str(error)) != self._standing.note:
                 self._standing.on_failure(error, self._standing.manifest)
             return
         if self._staged:

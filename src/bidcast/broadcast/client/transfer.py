@@ -64,8 +64,8 @@ class Transfer:
         self._now = asyncio.get_running_loop().time
         self.agent = BiddingAgent(options.policy, self._now())
         self.reporter = ProgressReporter(self.agent, options.listen.buffer, options.progress)
-        self.manifest = b""  # the digest of the mirror's
-        self.is_staged = False  # whether the mirror is
+        self.manifest = b""  # the digest of the manifest that is being mirrored
+        self.is_staged = False
         self._mirror: Mirror | None = None
         self._bidder: Bidder | None = None  # the latest, which may have a part of a lot
         self._baseline = Baseline()
@@ -89,7 +89,7 @@ class Transfer:
         await self._disk.in_thread(work)
 
     async def look_ahead(self, parse: Callable[[bytes], Manifest]) -> None:
-        """Disk work: while the server reads its folder read ours, in the hope that none is new."""
+        """Disk work: while the server reads its folder, survey ours by the last manifest."""
         known = self._cache.manifest() if self._destination.can_survey_ahead else None
         if known and not self._mirror:
             with suppress(ProtocolError, TransferError, InputError):
@@ -273,7 +273,8 @@ async def _ask_history(
     """What the server's history offers, if it has one. A connection asks for that only once."""
     protocol = connection.protocol
     if protocol.admission and m.Capability.PATCHES in protocol.admission.capabilities:
-        for direct in (True,) if protocol.receiver.deaf else (False, True):
+        ways = [True] if protocol.receiver.deaf else [False, True]  # by broadcast first
+        for direct in ways:
             if not protocol.history:
                 protocol.ask(m.AskHistory(direct, last_manifest))
                 connection.wake()

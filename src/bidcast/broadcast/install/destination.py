@@ -1,10 +1,10 @@
 """Where a fetch puts a release. This has the interface, and the folder that is updated in place."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from msgspec.structs import replace
 
@@ -12,38 +12,20 @@ from bidcast.broadcast.errors import TransferError, cause
 from bidcast.broadcast.fs.folder import Folder
 from bidcast.broadcast.fs.walk import ProgressCallback, walk
 from bidcast.broadcast.install import lifecycle as life
-from bidcast.broadcast.install.gate import Gate
-from bidcast.broadcast.install.hooks import Hooks
-from bidcast.broadcast.install.installer import Installer
 from bidcast.broadcast.install.keeper import Keeper
+from bidcast.broadcast.install.options import DestinationOptions
 from bidcast.broadcast.install.record_file import CachedRecord
 from bidcast.broadcast.mirror.apply import Mirror
 from bidcast.broadcast.mirror.deletion import Baseline
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
-from bidcast.broadcast.mirror.options import MirrorOptions
 from bidcast.broadcast.mirror.part_files import is_hidden
 from bidcast.broadcast.mirror.seeds import Seed
-from bidcast.broadcast.mirror.trust import ReleasePolicy
 from bidcast.broadcast.wire.chunking import Chunking
 from bidcast.broadcast.wire.manifest import Manifest
 
 log = logging.getLogger(__name__)
 
 _LARGE_FILE_PIECES = 256  # the digests of fewer would fill no block of a manifest
-
-
-class DestinationOptions(NamedTuple):
-    """How releases are chosen, built and put in use."""
-
-    mirror: MirrorOptions
-    hooks: Hooks
-    cache: int = 0  # bytes for overheard chunks
-    policy: ReleasePolicy = ReleasePolicy()
-    seeds: Sequence[Path] = ()
-    keep: int | None = None
-    stage: bool = False
-    following: bool = False
-    reclaim: Callable[[], bool] = lambda: False  # makes and locks the folder again if it has gone
 
 
 class Destination(Protocol):
@@ -53,7 +35,7 @@ class Destination(Protocol):
     """
 
     keeper: Keeper
-    can_survey_ahead: bool  # whether a survey changes nothing, so that it may be a guess
+    can_survey_ahead: bool  # a survey changes nothing, so it can be tried on an old manifest
 
     def take_stock(self, baseline: Baseline, progress: ProgressCallback) -> None:
         """Note what the folder holds. Call it before any long wait, and before a survey."""
@@ -67,7 +49,7 @@ class Destination(Protocol):
     def prepare(self, mirror: Mirror, progress: ProgressCallback) -> None: ...
 
     def stage(self, mirror: Mirror, progress: ProgressCallback) -> bool:
-        """Finish the mirror. It gives false if that only mended another release than this one."""
+        """Finish the mirror, and say whether it was of the offered release or mended another."""
 
     def close(self) -> None: ...
 
@@ -80,30 +62,14 @@ class InPlace:
     def __init__(self, path: Path, options: DestinationOptions, cache: FetchCache) -> None:
         self._path, self._options, self._cache = path, options, cache
         self._open = ExitStack()
-        self._installer = Installer(path, CachedRecord(cache.record_file), None, options.hooks)
-        self._gate = Gate(
-            options.policy,
-            options.mirror,
-            path,
-            lambda: self._installer.record,
-            hooks=options.hooks.identity,
-            is_exact=False,
-            following=options.following,
-        )
-        self.keeper = Keeper(
-            self._installer,
-            self._gate,
-            None,
-            options.reclaim,
-            switches=True,
-            following=options.following,
-        )
+        self.keeper = Keeper(path, options, CachedRecord(cache.record_file), folder=None)
+        self._installer, self._gate = self.keeper.installer, self.keeper.gate
 
     def close(self) -> None:
         self._open.close()
 
     def take_stock(self, baseline: Baseline, progress: ProgressCallback) -> None:
-        """Only what is here now may be deleted, whatever comes meanwhile."""
+        """Note what is here now, since nothing that comes later may be deleted."""
         options = self._options.mirror
         self._options.reclaim()
         if options.delete and baseline.found is None:
@@ -111,7 +77,11 @@ class InPlace:
                 baseline.found = walk(folder, options.excludes, options.private, progress).found
 
     def likeness(self, cut: Chunking, progress: ProgressCallback) -> bytes:
-        """The digests and sizes of the large files' pieces, which is most of a manifest of them."""
+        """The digests and sizes of the large files' pieces. They are most of a manifest's bytes."""
+
+        def advance(size: int) -> None:
+            progress("hashing", 0, None)
+
         options, hashes, records = self._options.mirror, self._cache.hashes(cut), []
         with open_folder(self._path) as folder, folder.handle() as handle:
             found = walk(folder, options.excludes, options.private, progress).found
@@ -121,10 +91,8 @@ class InPlace:
             for path, status in sorted(found.items()):
                 if status.is_file and status.size >= _LARGE_FILE_PIECES * cut.size:
                     with suppress(OSError):
-                        records.append(
-                            hashes.known(path, status)
-                            or hashes.hash(handle, path, lambda _: progress("hashing", 0, None))
-                        )
+                        known = hashes.known(path, status)
+                        records.append(known or hashes.hash(handle, path, advance))
         return b"".join([*(each.digests for each in records), *(each.sizes for each in records)])
 
     def survey(self, manifest: Manifest, baseline: Baseline, progress: ProgressCallback) -> Mirror:

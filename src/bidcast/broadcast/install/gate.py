@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 from bidcast.broadcast.errors import Declined
 from bidcast.broadcast.install import lifecycle
+from bidcast.broadcast.install.options import DestinationOptions
 from bidcast.broadcast.install.record import Entry, Record, State
 from bidcast.broadcast.mirror.options import MirrorOptions, select
-from bidcast.broadcast.mirror.trust import Admitted, Floor, Release, ReleasePolicy, floor_in
+from bidcast.broadcast.mirror.trust import Admitted, Floor, Release, floor_in
 from bidcast.broadcast.wire.manifest import Manifest, Node, digest
 from bidcast.broadcast.wire.messages import pack
 from bidcast.broadcast.wire.release import RELEASE_FILE, name_of, signature_id
@@ -20,24 +21,24 @@ class Gate:
     """Applies ``--trust``, ``--release`` and the record's holds. It needs only the manifest.
 
     ``in_use`` is the folder of the release in use, and ``record`` gives the latest record.
-    ``hooks`` identifies the hooks. ``is_exact``: the release is to hold nothing but the server's.
+    ``is_exact``: the release is to hold nothing but the server's files.
     """
 
     def __init__(
         self,
-        policy: ReleasePolicy,
-        options: MirrorOptions,
+        options: DestinationOptions,
         in_use: Path,
         record: Callable[[], Record],
         *,
-        hooks: str,
         is_exact: bool,
-        following: bool,
     ) -> None:
-        self._policy, self._options, self._in_use, self._record = policy, options, in_use, record
-        self._is_exact, self._following = is_exact, following
+        self._policy, self._options = options.policy, options.mirror
+        self._in_use, self._record = in_use, record
+        self._is_exact, self._following = is_exact, options.following
+        self.hooks = options.hooks.identity  # a change of this lifts the hold on a failed release
         # A follower asks for its --release at every start, which must lift a hold only once.
-        self.hooks = f"{hooks} {policy.only}" if following and policy.only else hooks
+        if options.following and options.policy.only:
+            self.hooks += f" {options.policy.only}"
 
     def admit(self, manifest: Manifest, *, has_seeds: bool) -> tuple[Manifest, Entry]:
         """Check a manifest, or raise ``Declined``. The entry's key is empty if it is new here."""
@@ -67,9 +68,8 @@ class Gate:
 
     def why_held(self, offered: Entry) -> str:
         record = self._record()
-        is_asked_for = self._policy.only and not (
-            self._following and record[offered.key].state is State.FAILED
-        )
+        would_fail_for_ever = self._following and record[offered.key].state is State.FAILED
+        is_asked_for = self._policy.only and not would_fail_for_ever
         return "" if is_asked_for else lifecycle.why_held(record, offered)
 
     def refuse_if_held(self, offered: Entry) -> None:

@@ -11,6 +11,7 @@ from bidcast.broadcast.fs.walk import ProgressCallback
 from bidcast.broadcast.install import lifecycle as life
 from bidcast.broadcast.install.hooks import HookCall, Hooks
 from bidcast.broadcast.install.kept_folder import KeptFolder
+from bidcast.broadcast.install.listing import NO_LISTING
 from bidcast.broadcast.install.record import Entry, Hook, Record, State
 from bidcast.broadcast.install.record_file import RecordStore
 
@@ -35,7 +36,6 @@ class Installer:
         switches: bool = True,
     ) -> None:
         self.record = Record()
-        self.has_hooks = bool(hooks.given)
         self.repairs = 0  # times that the disk was found not to agree with the record
         self._path, self._store, self._folder, self._hooks = path, store, folder, hooks
         given = set(hooks.given) if folder else set(hooks.given) - {Hook.BEFORE}
@@ -64,8 +64,10 @@ class Installer:
                         events.append(answer)
 
     def proceed(self, progress: ProgressCallback, *, may_switch: bool) -> None:
-        """Run the hooks that are due, and with ``may_switch`` try once to use a staged release."""
-        self.refresh()
+        """Run the hooks that are due, and with ``may_switch`` try once to use a staged release.
+
+        Call ``refresh`` first. Where that record shows nothing to do, this reads nothing.
+        """
         if self._has_work(may_switch):
             with self._running_hooks(progress):
                 if (due := self.refresh().due) and due.starts:
@@ -104,7 +106,7 @@ class Installer:
 
     @contextmanager
     def _running_hooks(self, progress: ProgressCallback) -> Iterator[None]:
-        """Whoever holds this lock knows that any hook that the record shows as started is over."""
+        """Take the hooks' lock. A hook that the record then shows as started was cut short."""
         has_said = False
 
         def waiting() -> None:
@@ -131,7 +133,7 @@ class Installer:
             return self._take_step(event) if event else []
 
     def _load(self) -> None:
-        """A process that has seen the record keeps its guards, whatever becomes of the file."""
+        """Read the record. If its file is lost, write the last one again, with its holds."""
         if not (record := self._store.read()):
             record = self.record if self._has_read else self._store.recover()
             self._store.write(record)
@@ -162,7 +164,7 @@ class Installer:
                 altered = folder.inspect(key, progress)
                 # Version 0.2 kept no listings, and a release that it proved is taken on trust.
                 if altered is None and record[key].state is not State.PROVEN:
-                    altered = "its listing is missing"
+                    altered = NO_LISTING
                 return life.Inspected(key, altered or "")
             case life.Prune() if folder:
                 return life.Pruned(folder.empty_trash(record.next or record.current, progress))

@@ -19,7 +19,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-from bidcast.broadcast.errors import is_disk_full
+from bidcast.broadcast.errors import ProtocolError, is_disk_full
 from bidcast.broadcast.fs.folder import BLOCK, Folder, Status, identity_of
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.locks import FolderRegistry, file_lock
@@ -31,7 +31,12 @@ from bidcast.broadcast.fs.walk import ProgressCallback, walk
 from bidcast.broadcast.install.lifecycle import Found
 from bidcast.broadcast.install.listing import Listing, describe_faults
 from bidcast.broadcast.install.record import Record
-from bidcast.broadcast.install.record_file import read_bytes, read_record, write_record
+from bidcast.broadcast.install.record_file import (
+    is_of_first_format,
+    read_bytes,
+    read_record,
+    write_record,
+)
 from bidcast.broadcast.install.recovery import recover
 from bidcast.broadcast.mirror.fetch_cache import FetchCache
 from bidcast.broadcast.mirror.options import MirrorOptions
@@ -39,6 +44,7 @@ from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.mirror.seeds import Seed
 from bidcast.broadcast.mirror.trust import floor_in
 from bidcast.broadcast.wire.manifest import Manifest, legible
+from bidcast.broadcast.wire.manifest_format import parse_pieces
 from bidcast.model.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -103,7 +109,14 @@ class KeptFolder:
     def recover(self) -> Record:
         found = self.look()
         by_age = sorted(found.folders, key=lambda key: os.lstat(self.releases / key).st_ctime_ns)
-        record = recover(read_bytes(self.releases / _RECORD), by_age, found.link)
+        data = read_bytes(path := self.releases / _RECORD)
+        if data and not is_of_first_format(data):
+            log.warning(
+                "%s is damaged, so it is made anew; a release that failed or was rolled back "
+                "here may be taken again",
+                path,
+            )
+        record = recover(data, by_age, found.link)
         for key in by_age:
             if floor := floor_in(self.path_of(key)):
                 record = record.changed(key, name=floor.release.name, floor=floor)
@@ -115,8 +128,10 @@ class KeptFolder:
     # The releases.
 
     def look(self) -> Found:
-        names = filter(_KEY.fullmatch, os.listdir(self.releases))
-        return Found({name for name in names if _is_folder(self.releases / name)}, self.linked)
+        with os.scandir(self.releases) as entries:
+            named = [entry for entry in entries if _KEY.fullmatch(entry.name)]
+        keys = {entry.name for entry in named if entry.is_dir(follow_symlinks=False)}
+        return Found(keys, self.linked)
 
     def path_of(self, key: str) -> Path:
         return self.releases / key
@@ -165,6 +180,14 @@ class KeptFolder:
     def listing(self, key: str) -> Listing | None:
         return self._latest_listing.pop(key, None) or Listing.read(self._listing_path(key))
 
+    def has_listing(self, key: str) -> bool:
+        """Whether a release has a listing that unpacks. That is far quicker than to parse it."""
+        try:
+            parse_pieces(Listing.read_manifest(self._listing_path(key)))
+        except ProtocolError:
+            return False
+        return True
+
     def as_seed(self, key: str, hashes: HashCache) -> Seed:
         manifest = Listing.read_manifest(self._listing_path(key))
         return Seed(self.path_of(key), hashes, manifest=manifest)
@@ -200,8 +223,8 @@ class KeptFolder:
     def empty_trash(self, survivor: str, progress: ProgressCallback) -> str:
         """Remove what was discarded, and name something that could not be.
 
-        Most of its files are also those of the ``survivor``, whose digests are to stay valid.
-        In a large release those names are kept for the next build, which then need not make them.
+        Most of those files are hard links to files of the ``survivor``, whose digests must stay
+        valid. In a large release such links are kept, so that the next build need not make them.
         """
         problem = ""
         for path in sorted(self.releases.glob(f".*{_TRASH}")):
@@ -227,7 +250,7 @@ class KeptFolder:
         return sum(file.size + BLOCK for file in unshared)
 
     def _reusable(self, survivor: str) -> Callable[[str, Status], bool]:
-        """Tells the files of a pruned release that the survivor has too, so they take no space."""
+        """A test for the pruned files to keep: those that share their inode with the survivor."""
         hashes = self._cache.open_hashes
         is_large = hashes and hashes.files >= _WORTH_REUSING
         if not (survivor and hashes and is_large) or os.path.lexists(self.building):

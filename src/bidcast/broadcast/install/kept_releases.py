@@ -17,12 +17,11 @@ from bidcast.broadcast.fs.folder import Status
 from bidcast.broadcast.fs.paths import Subtrees
 from bidcast.broadcast.fs.walk import ProgressCallback, walk
 from bidcast.broadcast.install import lifecycle as life
-from bidcast.broadcast.install.destination import DestinationOptions, open_folder, open_seeds
-from bidcast.broadcast.install.gate import Gate
-from bidcast.broadcast.install.installer import Installer
+from bidcast.broadcast.install.destination import open_folder, open_seeds
 from bidcast.broadcast.install.keeper import Keeper
 from bidcast.broadcast.install.kept_folder import KeptFolder
-from bidcast.broadcast.install.listing import Listing
+from bidcast.broadcast.install.listing import NO_LISTING, Listing
+from bidcast.broadcast.install.options import DestinationOptions
 from bidcast.broadcast.install.record import Entry
 from bidcast.broadcast.mirror.apply import Mirror
 from bidcast.broadcast.mirror.deletion import Baseline
@@ -48,26 +47,11 @@ class KeptReleases:
         self._open = ExitStack()
         self._folder = folder = KeptFolder(path, cache)
         folder.claim()
-        self._installer = Installer(path, folder, folder, options.hooks, switches=not options.stage)
-        self._gate = Gate(
-            options.policy,
-            options.mirror,
-            folder.link,
-            lambda: self._installer.record,
-            hooks=options.hooks.identity,
-            is_exact=True,
-            following=options.following,
-        )
-        self.keeper = Keeper(
-            self._installer,
-            self._gate,
-            folder,
-            options.reclaim,
-            switches=not options.stage,
-            following=options.following,
-        )
+        self.keeper = Keeper(path, options, store=folder, folder=folder)
+        self._installer, self._gate = self.keeper.installer, self.keeper.gate
         self._mending = ""  # the release that the latest mirror mends, if it is not the offered one
-        # Each offer is used for that once, since the program may spoil its files again.
+        # The offer from which it was last mended. Using one twice could go on for ever, since the
+        # program may spoil its files again.
         self._mended_from = ""
 
     def close(self) -> None:
@@ -85,7 +69,7 @@ class KeptReleases:
         self.close()
         self.keeper.refresh()
         manifest, offered = self._gate.admit(manifest, has_seeds=True)
-        # A release has just what the server sends, whatever the server leaves out.
+        # A release holds only what the server sends, so no other path is spared from deletion.
         manifest = manifest.with_tree(manifest.tree._replace(excludes=(), skipped=()))
         self.keeper.offered = offered
         self._installer.apply(life.Offered(offered.key), progress)
@@ -119,7 +103,8 @@ class KeptReleases:
         if record[offered.key].on_disk:
             return offered.key
         taken = {entry.key for entry in record.releases} - {offered.key}
-        return self._folder.unused_key(offered.key.partition(".")[0] or offered.id, taken)
+        id_of_key = offered.key.partition(".")[0]
+        return self._folder.unused_key(id_of_key or offered.id, taken)
 
     def _check_losses(
         self, manifest: Manifest, offered: Entry, baseline: Baseline, progress: ProgressCallback
@@ -132,7 +117,7 @@ class KeptReleases:
             return
         if listing := self._folder.listing(current):
             paths = listing.paths
-        else:  # version 0.2 fetched it, so what the program has added cannot be told from the rest
+        else:  # version 0.2 kept no listings, so the files that the program added count too
             with open_folder(self._folder.path_of(current)) as folder:
                 paths = set(walk(folder, options.excludes, (), progress).found)
         dropped = len(paths - {node.path for node in manifest.tree.nodes()})
@@ -156,9 +141,9 @@ class KeptReleases:
     def _update(self, key: str, manifest: Manifest, progress: ProgressCallback) -> Mirror:
         """A mirror for a release that is here already."""
         options = self._options.mirror._replace(delete=True, max_delete=None)
-        if self._installer.record[key].id != self.keeper.offered.id or not self._folder.listing(
-            key
-        ):
+        entry = self._installer.record[key]
+        lacks_listing = entry.altered == NO_LISTING or not self._folder.has_listing(key)
+        if lacks_listing or entry.id != self.keeper.offered.id:
             self._folder.keep_listing(key, manifest, options)
         path = self._folder.path_of(key)
         mirror = self._mirror(path, manifest, options, _Obstacles(manifest.tree), progress)
@@ -176,11 +161,8 @@ class KeptReleases:
         self._mending, record = "", self._installer.record
         current = record[record.current]
         has_cause = current.altered or self._gate.why_held(offered)
-        if (
-            not has_cause
-            or current.key in ("", offered.key)
-            or self._mended_from == offered.contents
-        ):
+        is_another = current.key not in ("", offered.key)
+        if not (has_cause and is_another) or self._mended_from == offered.contents:
             return None
         if not (listing := self._folder.listing(current.key)):
             return None

@@ -20,6 +20,8 @@ from bidcast.broadcast.wire.release import RELEASE_FILE
 from bidcast.model.errors import InputError, quote
 from bidcast.runtime.files import replace_file
 
+NO_LISTING = "its listing is missing"
+
 _MISSING, _WRITTEN = "is missing", "has been written to"
 
 

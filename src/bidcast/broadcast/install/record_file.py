@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _MOST_BYTES = 1 << 24
 _FORMAT = Record().format
+_UNREADABLE = msgspec.MsgspecError, ValueError, RecursionError
 
 
 class RecordStore(Protocol):
@@ -63,12 +64,18 @@ def read_bytes(path: Path) -> bytes:
     return b""
 
 
+def is_of_first_format(data: bytes) -> bool:
+    with suppress(*_UNREADABLE):
+        return msgspec.json.decode(data, type=_Versioned).format == 1
+    return False
+
+
 def read_record(path: Path) -> Record | None:
     data = read_bytes(path)
     try:
         format = msgspec.json.decode(data, type=_Versioned).format
         record = msgspec.json.decode(data, type=Record) if format == _FORMAT else None
-    except (msgspec.MsgspecError, ValueError, RecursionError):
+    except _UNREADABLE:
         return None
     if format > _FORMAT:
         raise InputError(f"{path}: a newer bidcast wrote this record; upgrade to use this folder")
@@ -108,11 +115,9 @@ class CachedRecord:
     @contextmanager
     def running_hooks(self, waiting: Callable[[], object]) -> Iterator[int | None]:
         with ExitStack() as stack:
-            descriptor = None
+            descriptor, path = None, self._path.with_suffix(".hook")
             with suppress(OSError):
-                descriptor = stack.enter_context(
-                    file_lock(self._path.with_suffix(".hook"), waiting)
-                )
+                descriptor = stack.enter_context(file_lock(path, waiting))
             yield descriptor
 
     def read(self) -> Record | None:

@@ -42,7 +42,8 @@ def recover(data: bytes, folders: Sequence[str], link: str) -> Record:
 
     def entry(key: str) -> Entry:
         id = _id_of(key)
-        trial, reason = old.trials.get(id, _Trial()), "" if key == current else old.held.get(id, "")
+        trial = old.trials.get(id, _Trial())
+        reason = "" if key == current else old.held.get(id, "")
         if reason:
             state = State.WITHDRAWN if reason == ROLLED_BACK else State.FAILED
         elif key == current:
