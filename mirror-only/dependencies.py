@@ -1,10 +1,17 @@
 """A build hook that takes the main project's dependencies, less those of the solvers."""
 
-import tomllib
+from __future__ import annotations
+
 from pathlib import Path
 from typing import Any
 
 from hatchling.metadata.plugin.interface import MetadataHookInterface
+
+# pip learns which Python is needed only from the metadata, so this hook must run on older ones too.
+try:
+    import tomllib
+except ModuleNotFoundError:
+    import tomli as tomllib  # Hatchling brings it there
 
 _SOLVERS = "numba", "llvmlite", "highspy"
 
