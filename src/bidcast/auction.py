@@ -69,15 +69,8 @@ def solve(
         >>> solve(pair).client("a").payment
         Decimal('0.4')
     """
-    if not isinstance(instance, Instance):
-        raise InputError(
-            f"solve needs an Instance, from load or Instance.from_dict, not {quote(instance)}"
-        )
-    if callable(code):
-        raise InputError("give your own mechanism by keyword: solve(instance, mechanism=function)")
+    check_call("solve", instance, code, rule, mechanism)
     if mechanism is not None:
-        if (code, rule) != (mechanisms.DEFAULT.code, None):
-            raise InputError("give either a mechanism of your own, or a code and a rule")
         budget = Budget(time_limit, progress, threads)
         budget.stage("running the mechanism")
         return CustomMechanism(mechanism, field, split).outcome(instance, budget, payments=payments)
@@ -86,6 +79,22 @@ def solve(
     if warning := held_want_warning(instance):
         warnings.warn(warning, stacklevel=2)
     return outcome
+
+
+def check_call(
+    caller: str, instance: object, code: object, rule: object, mechanism: object
+) -> None:
+    """Check that ``solve`` or ``solve_rounds`` was given an instance, and just one mechanism."""
+    if not isinstance(instance, Instance):
+        raise InputError(
+            f"{caller} needs an Instance, from load or Instance.from_dict, not {quote(instance)}"
+        )
+    if callable(code):
+        raise InputError(
+            f"give your own mechanism by keyword: {caller}(instance, mechanism=function)"
+        )
+    if mechanism is not None and (code, rule) != (mechanisms.DEFAULT.code, None):
+        raise InputError("give either a mechanism of your own, or a code and a rule")
 
 
 def run_auction(instance: Instance, terms: Terms, budget: Budget) -> Outcome:
@@ -102,9 +111,9 @@ def run_auction(instance: Instance, terms: Terms, budget: Budget) -> Outcome:
             if terms.split > 1:
                 advice = "try a smaller --split"
             if not advice and budget.remaining() <= 0:
-                advice = (
-                    "allow more time" + ", or skip the prices with --no-payments" * terms.payments
-                )
+                advice = "allow more time"
+                if terms.payments:
+                    advice += ", or skip the prices with --no-payments"
             if advice:
                 error.advice = f"; {advice}"
                 error.args = (f"{error}{error.advice}",)
@@ -135,10 +144,20 @@ def terms_for(
     if field not in code.fields:
         check_field(field)
     max_width = max_width if code.wide else DEFAULT_WIDTH
-    options = max_width, code.field(field), bool(payments), code.width(max_width)
     split = whole_number(split, "split", 1, MAX_SPLIT)
-    terms = Terms(row.code, row.rule, *options, code.cycles, row.instant, row.pricing.by_size)
-    return terms._replace(split=split if code.splits else 1, sealed=row.sealed)
+    return Terms(
+        code=row.code,
+        rule=row.rule,
+        max_width=max_width,
+        field=code.field(field),
+        payments=bool(payments),
+        width=code.width(max_width),
+        cycles=code.cycles,
+        instant=row.instant,
+        by_size=row.pricing.by_size,
+        split=split if code.splits else 1,
+        sealed=row.sealed,
+    )
 
 
 def _settle(instance: Instance, terms: Terms, origins: Origins, award: Award) -> Outcome:

@@ -66,7 +66,8 @@ def add(space: Space, one: int, other: int) -> int:
         return one ^ other
     total = shift = 0
     while (one | other) >> shift:
-        pair = (one >> shift & _BLOCK_MASK) << _BLOCK | other >> shift & _BLOCK_MASK
+        block, other_block = (one >> shift) & _BLOCK_MASK, (other >> shift) & _BLOCK_MASK
+        pair = (block << _BLOCK) | other_block
         total |= space.tables[_SUMS + pair] << shift
         shift += _BLOCK
     return total
@@ -97,7 +98,8 @@ def normalised(space: Space, vector: int) -> int:
 def eliminate(space: Space, vector: int, pivot: int) -> int:
     """Subtract the multiple of a normalised ``pivot`` that clears the entry where it leads."""
     if space.order == 2:
-        return vector ^ pivot if vector & pivot & -pivot else vector
+        leading_bit = pivot & -pivot
+        return vector ^ pivot if vector & leading_bit else vector
     factor = space.tables[_NEGATIVES + entry_at(space, vector, lowest_bit(pivot))]
     return add(space, vector, scale(space, factor, pivot))
 

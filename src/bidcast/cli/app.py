@@ -25,8 +25,12 @@ COMMANDS = (
 # These run from units and timers, so their options may come from the environment.
 _DEPLOYED = "serve", "fetch", "activate"
 _OTHER_VARIABLES = (
-    *("BIDCAST_THREADS", "BIDCAST_FOLDER_CACHE"),
-    *("BIDCAST_RELEASE_ID", "BIDCAST_RELEASE_NAME", "BIDCAST_RELEASE_DIR", "BIDCAST_PREVIOUS_ID"),
+    "BIDCAST_THREADS",
+    "BIDCAST_FOLDER_CACHE",
+    "BIDCAST_RELEASE_ID",
+    "BIDCAST_RELEASE_NAME",
+    "BIDCAST_RELEASE_DIR",
+    "BIDCAST_PREVIOUS_ID",
 )
 
 _PIPE_CLOSED = 141  # what a shell reports for SIGPIPE

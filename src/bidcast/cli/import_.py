@@ -111,7 +111,10 @@ def command(
     graph, name, title, notes = read_graph(
         file, format, choices=choices, threshold=threshold, seed=seed, encoding=encoding
     )
-    graph = graph.both_ways() if undirected else graph.reversed() if reverse else graph
+    if undirected:
+        graph = graph.both_ways()
+    elif reverse:
+        graph = graph.reversed()
     if reduction:
         instance = _reduce(graph, reduction)
     elif bids is None:

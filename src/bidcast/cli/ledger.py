@@ -110,9 +110,14 @@ def _client_table(statement: "Statement") -> str:
 
     rows = [
         (
-            *(each.client, f"{each.charges:,}", f"{each.undelivered:,}"),
-            *(format_amount(each.amount), _size(each.bytes)),
-            *(f"{each.direct:,}", _minute(each.first), _minute(each.last)),
+            each.client,
+            f"{each.charges:,}",
+            f"{each.undelivered:,}",
+            format_amount(each.amount),
+            _size(each.bytes),
+            f"{each.direct:,}",
+            _minute(each.first),
+            _minute(each.last),
         )
         for each in statement.accounts()
     ]
@@ -125,9 +130,14 @@ def _release_table(statement: "Statement") -> str:
 
     rows = [
         (
-            *(each.release or "?", each.release_name or "", f"{each.clients:,}"),
-            *(f"{each.undelivered:,}", format_amount(each.amount), _size(each.bytes)),
-            *(_minute(each.first), _minute(each.last)),
+            each.release or "?",
+            each.release_name or "",
+            f"{each.clients:,}",
+            f"{each.undelivered:,}",
+            format_amount(each.amount),
+            _size(each.bytes),
+            _minute(each.first),
+            _minute(each.last),
         )
         for each in statement.releases()
     ]
@@ -222,8 +232,15 @@ def _charges_csv(statement: "Statement") -> str:
     header = "round,client,chunk,amount,delivered,time,bytes,release,release_name"
     rows = (
         (
-            *(c.round, c.client, c.chunk, to_decimal(c.amount), c.delivered, c.time, c.bytes),
-            *(c.release, c.release_name),
+            c.round,
+            c.client,
+            c.chunk,
+            to_decimal(c.amount),
+            c.delivered,
+            c.time,
+            c.bytes,
+            c.release,
+            c.release_name,
         )
         for c in statement.charges
     )

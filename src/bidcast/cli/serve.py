@@ -135,8 +135,8 @@ def command(
         from bidcast.broadcast.server.main import run_server
         from bidcast.broadcast.server.settings import Settings
 
-    level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
-    logging.getLogger("bidcast.broadcast").setLevel(level)
+    level = logging.WARNING if quiet else logging.INFO
+    logging.getLogger("bidcast.broadcast").setLevel(logging.DEBUG if verbose else level)
     code_source = context and context.get_parameter_source("code")
     needs_erasure = history or canary or soak is not None or batch is not None
     if needs_erasure and code_source and code_source.name == "DEFAULT":

@@ -201,14 +201,15 @@ def describe_clients(clients: Sequence[Mapping[str, Any]], most_rows: int | None
     clients = sorted(clients, key=_urgency)
     rows = [
         (
-            *(client["id"], client["address"], client["state"], _progress(client)),
-            *(
-                f"{client['lacking']:,}",
-                f"{client['loss']:.1%}",
-                client["paid"],
-                _release_of(client),
-                _note(client),
-            ),
+            client["id"],
+            client["address"],
+            client["state"],
+            _progress(client),
+            f"{client['lacking']:,}",
+            f"{client['loss']:.1%}",
+            client["paid"],
+            _release_of(client),
+            _note(client),
         )
         for client in clients
     ]

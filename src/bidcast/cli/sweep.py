@@ -35,7 +35,8 @@ def command(
     workloads: Annotated[
         Words,
         Option(
-            *("--workloads", "--workload"),
+            "--workloads",
+            "--workload",
             metavar="LIST",
             help="paper, radio, dense, crowded or bundles; default paper, unless files are given.",
         ),
@@ -46,7 +47,8 @@ def command(
     mechanisms: Annotated[
         Words,
         Option(
-            *("--mechanisms", "--mechanism"),
+            "--mechanisms",
+            "--mechanism",
             metavar="LIST",
             help="Each as CODE/RULE, CODE for its default rule, or all for every one but "
             "linear/vcg; default mixed/greedy.",
@@ -107,8 +109,9 @@ def command(
 
     if files and clients and not workloads:
         raise InputError("--clients applies to generated workloads only; add --workloads")
+    default_workloads = [] if files else ["paper"]
     plan = sweeps.plan_sweep(
-        list_items(workloads or ([] if files else ["paper"]), "--workloads"),
+        list_items(workloads or default_workloads, "--workloads"),
         _numbers(clients or ["10,20,40"], "--clients"),
         list_items(mechanisms or ["mixed/greedy"], "--mechanisms"),
         held=_numbers(held or [], "--held"),
@@ -122,7 +125,9 @@ def command(
     experiment = Experiment(plan, options, seed=seed, jobs=jobs, scheduler=scheduler)
     names = list(sweeps.TABLES)
     view = View(measure=measure or "welfare", against=against, baseline=baseline, totals=totals)
-    if figure := figure or figure_format != "png" or measure is not None or view != View():
+    has_figure_options = figure_format != "png" or measure is not None or view != View()
+    figure = figure or has_figure_options
+    if figure:
         view = view.checked(experiment)
         figures.check_format(figure_format)
         names.append(f"summary.{figure_format}")

@@ -69,16 +69,14 @@ def command(
     instance = load(file, cost=cost, encoding=encoding, default_bid=default_bid)
     tabular = file.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
     assumed_terms = {}
-    if (
-        tabular
-        and not isinstance(claimed, ShortestCode)
-        and cost is None
-        and instance.cost != claimed.cost
-        and 0 < claimed.cost <= MAX_AMOUNT
-    ):
-        notice(f"a table states no cost, so the outcome's, {claimed.cost}, is assumed; see --cost")
-        instance = Instance(instance.clients, claimed.cost)
-        assumed_terms["cost"] = claimed.cost
+    if tabular and cost is None and not isinstance(claimed, ShortestCode):
+        is_possible = 0 < claimed.cost <= MAX_AMOUNT
+        if is_possible and claimed.cost != instance.cost:
+            notice(
+                f"a table states no cost, so the outcome's, {claimed.cost}, is assumed; see --cost"
+            )
+            instance = Instance(instance.clients, claimed.cost)
+            assumed_terms["cost"] = claimed.cost
     with progress_bar() as progress:
         result = verify(
             instance,

@@ -164,8 +164,9 @@ def _is_safe(found: os.stat_result, *, open_to_all: bool = False) -> bool:
         return True
     if found.st_uid not in (0, os.geteuid(), os.stat(__file__).st_uid):
         return False
-    shared = found.st_mode & 0o002 or (found.st_mode & 0o020 and not _is_own_group(found.st_gid))
-    return open_to_all or not shared
+    anyone_writes = found.st_mode & stat.S_IWOTH
+    shared_group_writes = found.st_mode & stat.S_IWGRP and not _is_own_group(found.st_gid)
+    return open_to_all or not (anyone_writes or shared_group_writes)
 
 
 @cache

@@ -162,9 +162,13 @@ def sweep(
     if folder:
         for name, text in sweeps.TABLES.items():
             write_file(folder / name, text(experiment))
-    rows = tuple(sweeps.summary_rows(experiment)), tuple(sweeps.run_rows(experiment))
-    table, drawing = sweeps.summary_text(experiment), partial(sweep_figure, experiment)
-    return Sweep(*rows, experiment.failure(), table, drawing)
+    return Sweep(
+        summary=tuple(sweeps.summary_rows(experiment)),
+        runs=tuple(sweeps.run_rows(experiment)),
+        failure=experiment.failure(),
+        _table=sweeps.summary_text(experiment),
+        _draw=partial(sweep_figure, experiment),
+    )
 
 
 def _listed(value: Any) -> list[Any]:

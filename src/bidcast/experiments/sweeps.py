@@ -248,14 +248,16 @@ def summary_text(experiment: Experiment) -> str:
         counts = (estimate((getattr(run, name) for run in runs), 1).mean for name in _COUNTS)
         rows.append(
             [
-                *(describe(series.setting), f"{series.setting.clients:,}", mechanism),
+                describe(series.setting),
+                f"{series.setting.clients:,}",
+                mechanism,
                 estimate(run.welfare for run in runs),
                 *(f"{mean:,.1f}" if runs else "-" for mean in counts),
                 estimate(run.revenue for run in runs),
                 estimate(run.profit for run in runs),
             ]
         )
-    width = len(header) - 2 * (not experiment.options.payments)
+    width = len(header) if experiment.options.payments else header.index("revenue")
     return table(header[:width], [row[:width] for row in rows], "<><>>>>>"[:width])
 
 

@@ -76,7 +76,8 @@ def _client(text: Bytes, at: int, scan: Scan, client: int) -> int:
         if at < 0 or seen & bit:
             return -1
         at, seen, mark = _skip(text, at), seen | bit, _COMMA
-    return at + 1 if text[at] == _CLOSE_OBJECT and seen & _REQUIRED == _REQUIRED else -1
+    is_complete = (seen & _REQUIRED) == _REQUIRED
+    return at + 1 if text[at] == _CLOSE_OBJECT and is_complete else -1
 
 
 @inner
@@ -129,13 +130,14 @@ def _name(text: Bytes, at: int, spans: Spans, place: int) -> int:
 def _amount(text: Bytes, start: int, bids: Longs, client: int) -> int:
     """Round a plain decimal from its digits, halves to even."""
     at, amount = start, 0
-    while 0 <= text[at] - _ZERO <= 9 and at < start + 9:
+    while _is_digit(text[at]) and at < start + 9:
         at, amount = at + 1, 10 * amount + (text[at] - _ZERO) * UNIT
-    plain = at > start and (text[start] != _ZERO or at == start + 1)
+    has_leading_zero = text[start] == _ZERO and at > start + 1
+    plain = at > start and not has_leading_zero
     if text[at] == _POINT:
         point, step, rest = at, UNIT, 0
         at += 1
-        while 0 <= text[at] - _ZERO <= 9:
+        while _is_digit(text[at]):
             step //= 10
             amount += (text[at] - _ZERO) * step
             if at == point + 7:
@@ -143,12 +145,25 @@ def _amount(text: Bytes, start: int, bids: Longs, client: int) -> int:
             elif not step and text[at] != _ZERO:
                 rest |= 1
             at += 1
-        amount += rest + (amount & 1) > 10
+        rounds_up = rest + (amount & 1) > 10  # exactly half does so only after an odd digit
+        amount += rounds_up
         plain = plain and at > point + 1
-    while (_PLUS <= text[at] <= _ZERO + 9 and text[at] != _COMMA) or text[at] | 32 == _E:
+    while _may_be_in_number(text[at]):
         at, plain = at + 1, False
     bids[client] = amount if plain else -start
     return at if at > start else -1
+
+
+@inner
+def _is_digit(byte: int) -> bool:
+    return _ZERO <= byte <= _ZERO + 9
+
+
+@inner
+def _may_be_in_number(byte: int) -> bool:
+    is_digit_sign_or_point = _PLUS <= byte <= _ZERO + 9 and byte != _COMMA
+    lower_case = byte | 32
+    return is_digit_sign_or_point or lower_case == _E
 
 
 @inner

@@ -100,9 +100,12 @@ def _unescape(text: str) -> str:
     """Python's escapes are JSON's and a few more, which are rewritten first."""
 
     def as_json(escape: re.Match[str]) -> str:
-        if code := escape[1] or escape[2]:
+        short_code, long_code, escaped, bare_quote = escape.groups()
+        if code := short_code or long_code:
             return json.dumps(chr(int(code, 16)))[1:-1]
-        return '\\"' if escape[4] else "'" if escape[3] == "'" else escape[0]
+        if bare_quote:
+            return '\\"'
+        return "'" if escaped == "'" else escape[0]
 
     if "\\" not in text:
         return text

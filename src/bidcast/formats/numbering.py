@@ -11,6 +11,7 @@ from bidcast.model.arrays import Indices, Longs
 Bytes = NDArray[np.uint8]
 
 _SHORT = 7  # a name of so many bytes is its own key
+_HASH_MASK = (1 << 42) - 1  # so that the next step of a hash cannot overflow
 _AHEAD = 16  # mentions between asking for a slot and reading it
 _PROBES = 64  # for each mention; beyond that, the names were made to collide
 
@@ -84,10 +85,12 @@ def _number(
         prefetch(slots, _home(keys[min(mention + _AHEAD, len(keys) - 1)], len(slots)))
         key, start, end = keys[mention], spans.start[mention], spans.end[mention]
         at = _home(key, len(slots))
-        while slots[at] and not (
-            slots[at] == key and (key > 0 or _spells(table, slots[at + 1], text, start, end))
-        ):
-            at, probes = at + 2 & len(slots) - 1, probes - 1
+        is_own_key = key > 0  # otherwise it is a hash, which another name may share
+        while slots[at]:
+            if slots[at] == key and (is_own_key or _spells(table, slots[at + 1], text, start, end)):
+                break
+            at = (at + 2) & (len(slots) - 1)
+            probes -= 1
             if probes < -_PROBES * _PROBES:
                 return -1
         if not slots[at]:
@@ -110,15 +113,17 @@ def _key(text: Bytes, start: int, end: int) -> int:
             key = key << 8 | text[place]
         return key
     for place in range(start, end):
-        key = (key * 1_000_003 + (key >> 23) + text[place]) & (1 << 42) - 1
+        key = (key * 1_000_003 + (key >> 23) + text[place]) & _HASH_MASK
     return -1 - key
 
 
 @inner
 def _home(key: int, size: int) -> int:
-    mixed = (key & 0xFFFFFFF) * 0x3C6EF372F + (key >> 28 & 0xFFFFFFF) * 0x2545F4915
-    mixed = ((mixed ^ mixed >> 31) & 0xFFFFFFFF) * 0x5BD1E995
-    return mixed >> 24 & size - 2
+    """The even place in ``slots`` at which the search for a key begins."""
+    low, high = key & 0xFFFFFFF, (key >> 28) & 0xFFFFFFF
+    mixed = low * 0x3C6EF372F + high * 0x2545F4915
+    folded = (mixed ^ (mixed >> 31)) & 0xFFFFFFFF
+    return ((folded * 0x5BD1E995) >> 24) & (size - 2)
 
 
 @inner

@@ -61,7 +61,11 @@ def _read(text: str) -> Instance:
         done, closed = clients.scan(data)
         data = data[done:]
     tail = _TAIL.fullmatch(data.decode() + text[at:])
-    if not tail or bool(head["brace"]) != bool(tail["brace"]) or (head["cost"] and tail["cost"]):
+    if not tail:
+        raise _Declined
+    braces_match = bool(head["brace"]) == bool(tail["brace"])
+    has_two_costs = head["cost"] and tail["cost"]
+    if not braces_match or has_two_costs:
         raise _Declined
     return from_columns(clients.columns(), to_cost(head["cost"] or tail["cost"] or 1))
 

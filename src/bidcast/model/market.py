@@ -199,9 +199,9 @@ def held_requests(instance: Instance) -> Flags:
     if instance.has_bundles:
         asker, holder = row_numbers(columns.wants), row_numbers(columns.held)
         if len(instance) * len(columns.chunks) > 16 * (len(wanted) + len(held)):
-            return np.isin(
-                asker.astype(np.int64) << 32 | wanted, holder.astype(np.int64) << 32 | held
-            )
+            wanted_pairs = (asker.astype(np.int64) << 32) | wanted
+            held_pairs = (holder.astype(np.int64) << 32) | held
+            return np.isin(wanted_pairs, held_pairs)
         holds = np.zeros((len(instance), len(columns.chunks)), np.bool_)  # far quicker than a sort
         holds[holder, held] = True
         return holds[asker, wanted]

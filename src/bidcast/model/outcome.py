@@ -1,10 +1,10 @@
 """The result of an auction, the same for every mechanism."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 from bidcast.model.amounts import round_to_millionths, to_decimal, to_json_number, to_number
 from bidcast.model.errors import InputError, quote, whole_number
@@ -15,10 +15,17 @@ from bidcast.model.names import Spellings, is_plain, to_name, to_object
 from bidcast.model.notebook import outcome_html
 from bidcast.model.subchunks import MAX_SPLIT, subchunk_names
 
+if TYPE_CHECKING:
+    from bidcast.model.rounds_outcome import RoundsOutcome, TimedResult
+
 DEFAULT_WIDTH = 8
 
-_KEYS = ("code", "rule", "field", "cost", "welfare", "revenue", "transmissions", "clients")
-_CLIENT_KEYS = ("id", "served", "received", "payment")
+# The head of an outcome, of one round or of several, is its terms and its totals.
+HEAD_KEYS = ("code", "rule", "field", "cost", "welfare", "revenue")
+OPTIONAL_HEAD_KEYS = ("max_width", "split", "sealed")
+
+Result = TypeVar("Result", "ClientResult", "TimedResult")
+ToNumber = Callable[[Decimal], object]  # how an amount is written in the JSON form
 
 
 class ClientResult(NamedTuple):
@@ -80,12 +87,7 @@ class Outcome:
         Raises:
             InputError: No client has this id.
         """
-        if type(id) is str and id in self._by_id:
-            return self._by_id[id]
-        name = self._spellings.of(id, "the client's id")
-        if name not in self._by_id:
-            raise InputError(f"no client has the id {quote(id)}")
-        return self._by_id[name]
+        return self._results.find(id)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, for ``json.dumps``. Totals above 10⁹ become the nearest float."""
@@ -94,8 +96,9 @@ class Outcome:
     def to_json(self) -> str:
         """The JSON form as text, with every amount exact."""
         if columns := self.__dict__.get("_columns"):
+            head = head_document(self, Decimal)
             sent, clients = map(Lines, columns.json_lines())
-            return json_text(self._totals(Decimal) | {"transmissions": sent, "clients": clients})
+            return json_text(head | {"transmissions": sent, "clients": clients})
         return json_text(self._document(Decimal))
 
     @classmethod
@@ -111,19 +114,12 @@ class Outcome:
         Raises:
             InputError: The data is malformed.
         """
-        data = complete_object(data, "the outcome", _KEYS, "max_width", "split", "sealed")
+        keys = (*HEAD_KEYS, "transmissions", "clients")
+        data = complete_object(data, "the outcome", keys, optional=OPTIONAL_HEAD_KEYS)
         return cls(
-            code=to_name(data["code"], "code"),
-            rule=to_name(data["rule"], "rule"),
-            field=whole_number(data["field"], "field", 2, 256),
-            cost=_amount(data["cost"], "cost"),
-            welfare=_amount(data["welfare"], "welfare"),
-            revenue=None if data["revenue"] is None else _amount(data["revenue"], "revenue"),
+            **read_head(data),
             transmissions=read_each(data["transmissions"], "transmissions", read_transmission),
             clients=read_each(data["clients"], "clients", read_client_result),
-            max_width=whole_number(data.get("max_width", DEFAULT_WIDTH), "max_width", 1, MAX_WIDTH),
-            split=whole_number(data.get("split", 1), "split", 1, MAX_SPLIT),
-            sealed=_flag(data.get("sealed", False), "sealed"),
         )
 
     def __repr__(self) -> str:
@@ -134,15 +130,11 @@ class Outcome:
         )
 
     def _repr_html_(self) -> str:
-        return outcome_html(self._totals(Decimal), self.clients, self.transmissions)
+        return outcome_html(head_document(self, Decimal), self.clients, self.transmissions)
 
     @cached_property
-    def _by_id(self) -> dict[str, ClientResult]:
-        return {c.id if type(c.id) is str else to_name(c.id, "id"): c for c in self.clients}
-
-    @cached_property
-    def _spellings(self) -> Spellings:
-        return Spellings(self._by_id)
+    def _results(self) -> "ResultsById[ClientResult]":
+        return ResultsById(self.clients)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -154,32 +146,58 @@ class Outcome:
                 raise AttributeError(f"'Outcome' object has no attribute {name!r}")
             return self.__dict__.setdefault(name, getattr(self._columns, name)())
 
-    def _totals(self, number: Callable[[Decimal], object]) -> dict[str, Any]:
-        return {
-            "code": self.code,
-            "rule": self.rule,
-            "field": self.field,
-            **({} if self.max_width == DEFAULT_WIDTH else {"max_width": self.max_width}),
-            **({} if self.split == 1 else {"split": self.split}),
-            **({"sealed": True} if self.sealed else {}),
-            "cost": number(self.cost),
-            "welfare": number(self.welfare),
-            "revenue": None if self.revenue is None else number(self.revenue),
+    def _document(self, number: ToNumber) -> dict[str, Any]:
+        return head_document(self, number) | {
+            "transmissions": [dict(sent) for sent in self.transmissions],
+            "clients": [client_document(client, number) for client in self.clients],
         }
 
-    def _document(self, number: Callable[[Decimal], object]) -> dict[str, Any]:
-        return self._totals(number) | {
-            "transmissions": [dict(sent) for sent in self.transmissions],
-            "clients": [
-                {
-                    "id": client.id,
-                    "served": client.served,
-                    "received": list(client.received),
-                    "payment": None if client.payment is None else number(client.payment),
-                }
-                for client in self.clients
-            ],
+
+class ResultsById(Generic[Result]):
+    """Finds a client's result by any spelling of its id."""
+
+    def __init__(self, results: Iterable[Result]) -> None:
+        self._by_id: dict[str, Result] = {
+            result.id if type(result.id) is str else to_name(result.id, "id"): result
+            for result in results
         }
+
+    def find(self, id: str | int) -> Result:
+        if type(id) is str and id in self._by_id:
+            return self._by_id[id]
+        name = self._spellings.of(id, "the client's id")
+        if name not in self._by_id:
+            raise InputError(f"no client has the id {quote(id)}")
+        return self._by_id[name]
+
+    @cached_property
+    def _spellings(self) -> Spellings:
+        return Spellings(self._by_id)
+
+
+def head_document(outcome: "Outcome | RoundsOutcome", number: ToNumber) -> dict[str, Any]:
+    """The terms and totals in their JSON form. An optional term is left out at its default."""
+    head: dict[str, Any] = {"code": outcome.code, "rule": outcome.rule, "field": outcome.field}
+    if outcome.max_width != DEFAULT_WIDTH:
+        head["max_width"] = outcome.max_width
+    if outcome.split != 1:
+        head["split"] = outcome.split
+    if outcome.sealed:
+        head["sealed"] = True
+    return head | {
+        "cost": number(outcome.cost),
+        "welfare": number(outcome.welfare),
+        "revenue": None if outcome.revenue is None else number(outcome.revenue),
+    }
+
+
+def client_document(client: "ClientResult | TimedResult", number: ToNumber) -> dict[str, Any]:
+    return {
+        "id": client.id,
+        "served": client.served,
+        "received": list(client.received),
+        "payment": None if client.payment is None else number(client.payment),
+    }
 
 
 class LazyResults(Protocol):
@@ -234,7 +252,7 @@ def respelt(outcome: Outcome, ids: Collection[str], chunks: Collection[str]) -> 
 
 
 def complete_object(
-    value: object, what: str, keys: tuple[str, ...], *optional: str
+    value: object, what: str, keys: tuple[str, ...], optional: tuple[str, ...] = ()
 ) -> Mapping[str, Any]:
     data = to_object(value, what, keys + optional)
     for key in keys:
@@ -268,6 +286,21 @@ def _flag(value: object, key: str) -> bool:
     return value
 
 
+def read_head(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The terms and totals in an outcome's JSON form, as keywords for its class."""
+    return {
+        "code": to_name(data["code"], "code"),
+        "rule": to_name(data["rule"], "rule"),
+        "field": whole_number(data["field"], "field", 2, 256),
+        "cost": _amount(data["cost"], "cost"),
+        "welfare": _amount(data["welfare"], "welfare"),
+        "revenue": None if data["revenue"] is None else _amount(data["revenue"], "revenue"),
+        "max_width": whole_number(data.get("max_width", DEFAULT_WIDTH), "max_width", 1, MAX_WIDTH),
+        "split": whole_number(data.get("split", 1), "split", 1, MAX_SPLIT),
+        "sealed": _flag(data.get("sealed", False), "sealed"),
+    }
+
+
 def read_transmission(value: object) -> FrozenMap[int]:
     if not isinstance(value, Mapping):
         raise InputError(f"a transmission must map chunks to coefficients, not {quote(value)}")
@@ -278,7 +311,7 @@ def read_transmission(value: object) -> FrozenMap[int]:
 
 
 def read_client_result(value: object) -> ClientResult:
-    data = complete_object(value, "the client", _CLIENT_KEYS)
+    data = complete_object(value, "the client", ClientResult._fields)
     return ClientResult(
         to_name(data["id"], "id"),
         _flag(data["served"], "served"),

@@ -1,6 +1,6 @@
 """The result of an auction that runs over several rounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -9,23 +9,25 @@ from typing import Any, NamedTuple
 from bidcast.model.amounts import to_json_number
 from bidcast.model.errors import InputError, quote, suggest
 from bidcast.model.json_layout import json_text
-from bidcast.model.names import Spellings
 from bidcast.model.outcome import (
     DEFAULT_WIDTH,
+    HEAD_KEYS,
+    OPTIONAL_HEAD_KEYS,
     Outcome,
+    ResultsById,
+    ToNumber,
+    client_document,
     complete_object,
+    head_document,
     read_client_result,
     read_each,
+    read_head,
     read_transmission,
 )
 from bidcast.model.phrases import count
 from bidcast.model.windows import to_round
 
 BY_WINDOW, BY_ROUND = PRICINGS = ("window", "round")
-
-_TERMS_AND_TOTALS = ("code", "rule", "field", "cost", "welfare", "revenue")
-_OPTIONAL_TERMS = ("max_width", "split", "sealed")
-_CLIENT_KEYS = ("id", "served", "received", "payment", "round")
 
 
 class Round(NamedTuple):
@@ -102,10 +104,7 @@ class RoundsOutcome:
         Raises:
             InputError: No client has this id.
         """
-        name = self._spellings.of(id, "the client's id")
-        if name not in self._by_id:
-            raise InputError(f"no client has the id {quote(id)}")
-        return self._by_id[name]
+        return self._results.find(id)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, for ``json.dumps``. Totals above 10⁹ become the nearest float."""
@@ -128,17 +127,13 @@ class RoundsOutcome:
         Raises:
             InputError: The data is malformed.
         """
-        keys = (*_TERMS_AND_TOTALS, "pricing", "rounds", "clients")
-        data = complete_object(data, "the outcome", keys, *_OPTIONAL_TERMS)
-        shared = [key for key in (*_TERMS_AND_TOTALS, *_OPTIONAL_TERMS) if key in data]
-        head = Outcome.from_dict(
-            {key: data[key] for key in shared} | {"transmissions": [], "clients": []}
-        )
+        keys = (*HEAD_KEYS, "pricing", "rounds", "clients")
+        data = complete_object(data, "the outcome", keys, optional=OPTIONAL_HEAD_KEYS)
         return cls(
+            **read_head(data),
             pricing=check_pricing(data["pricing"]),
             rounds=read_each(data["rounds"], "rounds", _read_round),
             clients=read_each(data["clients"], "clients", _read_timed_result),
-            **{key: getattr(head, key) for key in shared},
         )
 
     def __repr__(self) -> str:
@@ -151,35 +146,24 @@ class RoundsOutcome:
         )
 
     @cached_property
-    def _by_id(self) -> dict[str, TimedResult]:
-        return {client.id: client for client in self.clients}
+    def _results(self) -> ResultsById[TimedResult]:
+        return ResultsById(self.clients)
 
-    @cached_property
-    def _spellings(self) -> Spellings:
-        return Spellings(self._by_id)
-
-    def _document(self, number: Callable[[Decimal], object]) -> dict[str, Any]:
-        head = {"code": self.code, "rule": self.rule, "pricing": self.pricing}
+    def _document(self, number: ToNumber) -> dict[str, Any]:
+        first_keys = {"code": self.code, "rule": self.rule, "pricing": self.pricing}
         rounds = [
             {"round": round, "transmissions": [dict(sent) for sent in transmissions]}
             for round, transmissions in self.rounds
         ]
         clients = [
-            client._asdict()
-            | {
-                "received": list(client.received),
-                "payment": None if client.payment is None else number(client.payment),
-            }
-            for client in self.clients
+            client_document(client, number) | {"round": client.round} for client in self.clients
         ]
-        return (
-            head | terms_and_totals(self)._totals(number) | {"rounds": rounds, "clients": clients}
-        )
+        return first_keys | head_document(self, number) | {"rounds": rounds, "clients": clients}
 
 
 def terms_and_totals(outcome: RoundsOutcome) -> Outcome:
     """An ``Outcome`` with the same terms and totals, but no transmissions and no clients."""
-    shared = {key: getattr(outcome, key) for key in (*_TERMS_AND_TOTALS, *_OPTIONAL_TERMS)}
+    shared = {key: getattr(outcome, key) for key in HEAD_KEYS + OPTIONAL_HEAD_KEYS}
     return Outcome(transmissions=(), clients=(), **shared)
 
 
@@ -196,7 +180,7 @@ def _read_round(value: object) -> Round:
 
 
 def _read_timed_result(value: object) -> TimedResult:
-    data = dict(complete_object(value, "the client", _CLIENT_KEYS))
+    data = dict(complete_object(value, "the client", TimedResult._fields))
     round = data.pop("round")
     return TimedResult(
         **read_client_result(data)._asdict(),

@@ -125,7 +125,7 @@ class ShortestCode(TextResult):
             InputError: The data is malformed.
         """
         optional = ("lower_bound", "optimal", "witness", "split", *_RATES, "certificate")
-        data = complete_object(data, "the code", ("field", "transmissions"), *optional)
+        data = complete_object(data, "the code", ("field", "transmissions"), optional)
         optimal = data.get("optimal", False)
         if not isinstance(optimal, bool):
             raise InputError(f"'optimal' must be true or false, not {quote(optimal)}")

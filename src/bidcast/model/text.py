@@ -28,4 +28,5 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], align: str = 
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)
-    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)
+    spacing = (character for character in text if not combining(character))
+    return sum(2 if east_asian_width(character) in "WF" else 1 for character in spacing)

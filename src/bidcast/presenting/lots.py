@@ -85,8 +85,8 @@ class LotGrouping:
             values = [lacking * self._cost, *stakes.value[others].tolist()]
             prices = (share_lot if self.sealed else auction_lot)(lacked, values, self._cost).prices
             sent, won = len(self.parities.places[lot]), bool(self._won[own])
-            sharing = _sharing(lacked, prices) if self.sealed else ()
-            yield LotStanding(lot, lacking, value, prices[0], sent, won, *sharing)
+            sharers, shared = _sharing(lacked, prices) if self.sealed else (0, 0)
+            yield LotStanding(lot, lacking, value, prices[0], sent, won, sharers, shared)
 
     @cached_property
     def _places(self) -> dict[str, int]:

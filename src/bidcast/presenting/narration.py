@@ -226,5 +226,7 @@ def searched(client: Client, served: bool, least: Mapping[str, int], price: int)
             yield f"A bid of {bid} wins {name}, and a millionth less does not."
         elif not set(wants) <= set(client.has):
             yield f"A bid of 0 wins {name}."
-    if served and len(named) == len(least) == 1 and not 0 <= min(least.values()) - price <= 1:
-        yield "Its price is not that threshold, so a lie may pay; audit searches for one."
+    if served and len(named) == len(least) == 1:
+        (threshold,) = least.values()
+        if price not in (threshold, threshold - 1):
+            yield "Its price is not that threshold, so a lie may pay; audit searches for one."

@@ -38,8 +38,10 @@ def _clients(instance: Instance, outcome: RoundsOutcome) -> str:
         arrives, deadline = windows.of(place)
         bid = format_amount(value_of(client, result.received if result.served else client.bids))
         price = result.payment if result.payment is not None and result.served else ""
-        fate = (result.round, listing(result.received)) if result.served else ("-", "nothing")
-        rows.append((client.id, arrives, deadline, *fate, bid, price))
+        round, received = (
+            (result.round, listing(result.received)) if result.served else ("-", "nothing")
+        )
+        rows.append((client.id, arrives, deadline, round, received, bid, price))
     header = "client", "arrives", "deadline", "served in", "receives", "bid", "price"
     return table(header, rows, "<>>><>>")
 

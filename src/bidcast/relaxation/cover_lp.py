@@ -45,15 +45,15 @@ class CoverLp:
 
     def add_columns(self, columns: Rows, cost: Longs) -> None:
         count, entries = len(cost), len(columns.items)
-        bounds = np.zeros(count), np.full(count, np.inf)
-        matrix = columns.start[:-1].astype(np.int32), columns.items, np.ones(entries)
-        _accepted(self._highs.addCols(count, cost * self._factor, *bounds, entries, *matrix))
+        costs, lower, upper = cost * self._factor, np.zeros(count), np.full(count, np.inf)
+        start, rows, ones = columns.start[:-1].astype(np.int32), columns.items, np.ones(entries)
+        _accepted(self._highs.addCols(count, costs, lower, upper, entries, start, rows, ones))
 
     def add_rows(self, rows: Rows, coefficients: Integers, need: Longs) -> None:
         count, entries = len(need), len(rows.items)
-        bounds = need.astype(np.float64), np.full(count, np.inf)
-        matrix = rows.start[:-1].astype(np.int32), rows.items, coefficients.astype(np.float64)
-        _accepted(self._highs.addRows(count, *bounds, entries, *matrix))
+        lower, upper = need.astype(np.float64), np.full(count, np.inf)
+        start, values = rows.start[:-1].astype(np.int32), coefficients.astype(np.float64)
+        _accepted(self._highs.addRows(count, lower, upper, entries, start, rows.items, values))
         self._need = np.concatenate((self._need, need))
 
     def keep_rows(self, kept: Flags) -> None:

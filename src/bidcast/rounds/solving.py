@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bidcast import mechanisms
-from bidcast.auction import check_terms, held_want_warning, run_auction, terms_for
+from bidcast.auction import check_call, check_terms, held_want_warning, run_auction, terms_for
 from bidcast.compiler import solver_named
 from bidcast.mechanisms.coding import CUSTOM
 from bidcast.mechanisms.custom import CustomMechanism, MechanismFunction
 from bidcast.mechanisms.table import Mechanism, row_of
 from bidcast.model.amounts import round_to_millionths, to_decimal
-from bidcast.model.errors import InputError, quote
+from bidcast.model.errors import InputError
 from bidcast.model.instance import Instance, to_columns
 from bidcast.model.limits import MAX_ROUND
 from bidcast.model.market import Terms
@@ -104,17 +104,12 @@ def solve_rounds(
         >>> solve_rounds(Instance([early, late])).client("a")
         TimedResult(id='a', served=True, received=('x',), payment=Decimal('0.3'), round=0)
     """
-    if not isinstance(instance, Instance):
-        raise InputError(f"solve_rounds needs an Instance, as from load, not {quote(instance)}")
-    if callable(code):
-        raise InputError("give your own mechanism by keyword: mechanism=function")
+    check_call("solve_rounds", instance, code, rule, mechanism)
     if mechanism is None:
         terms = check_terms(code, rule, max_width, field, payments, split)
         auction = built_in_auction(terms, pricing)
-    elif (code, rule) == (mechanisms.DEFAULT.code, None):
-        auction = custom_auction(CustomMechanism(mechanism, field, split), pricing, payments)
     else:
-        raise InputError("give either a mechanism of your own, or a code and a rule")
+        auction = custom_auction(CustomMechanism(mechanism, field, split), pricing, payments)
     outcome = run_rounds(instance, auction, Budget(time_limit, progress, threads))
     if not mechanism and (warning := held_want_warning(instance)):
         warnings.warn(warning, stacklevel=2)

@@ -101,8 +101,10 @@ def _inequalities(chunks: int, closure: Longs, closed: Longs) -> tuple[Longs, Lo
     """
     labels, sets = [], []
     for i, j in [*zip(range(chunks), range(chunks), strict=True), *combinations(range(chunks), 2)]:
-        given = closed[closed & (1 << i | 1 << j) == 0]
-        one, other, both = (closure[given | bits] for bits in (1 << i, 1 << j, 1 << i | 1 << j))
+        just_i, just_j = 1 << i, 1 << j
+        pair = just_i | just_j
+        given = closed[(closed & pair) == 0]
+        one, other, both = closure[given | just_i], closure[given | just_j], closure[given | pair]
         larger = (given, given) if i == j else (np.minimum(one, other), np.maximum(one, other))
         sets.append(np.stack((*larger, given, both), axis=1))
         labels.append(np.stack(np.broadcast_arrays(given, i, j), axis=1))
@@ -122,9 +124,9 @@ def _solve(sets: Longs, costly: Flags, count: int, budget: Budget) -> tuple[Floa
     for name, value in (("output_flag", False), ("solver", "simplex"), ("parallel", "off")):
         highs.setOptionValue(name, value)
     highs.addRows(count, total, total, 0, np.zeros(count, np.int32), start[:0], total[:0])
-    limits = np.zeros(len(sets)), np.full(len(sets), np.inf)
-    matrix = start, row.astype(np.int32), values[values != 0]
-    highs.addCols(len(sets), costly.astype(np.float64), *limits, len(row), *matrix)
+    costs, lower, upper = costly.astype(np.float64), np.zeros(len(sets)), np.full(len(sets), np.inf)
+    rows, entries = row.astype(np.int32), values[values != 0]
+    highs.addCols(len(sets), costs, lower, upper, len(entries), start, rows, entries)
     highs.cbSimplexInterrupt.subscribe(lambda call: call.interrupt(stopped(budget.signals)))
     budget.run(highs.run)
     return np.array(highs.getSolution().col_value), highs.getInfo().simplex_iteration_count

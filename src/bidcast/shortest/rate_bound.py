@@ -256,7 +256,8 @@ def _demands(wants: Wants, chunks: list[int]) -> tuple[Demands, list[int]]:
     """
     requests = np.concatenate([np.arange(*wants.first[chunk : chunk + 2]) for chunk in chunks])
     _, want, lacks = with_repeats(wants, requests)
-    holds = ~(lacks | 1 << want) & (1 << len(chunks)) - 1
+    every_chunk = (1 << len(chunks)) - 1
+    holds = every_chunk & ~lacks & ~(1 << want)
     if len(requests) > len(chunks):
         distinct = np.unique(want << len(chunks) | holds, return_index=True)[1]
         want, holds, requests = want[distinct], holds[distinct], requests[distinct]

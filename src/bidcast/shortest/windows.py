@@ -1,5 +1,6 @@
 """Windows: a few blocks that hold much of what one another want, and may be served as one."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +48,20 @@ class WindowFinder:
     def __init__(self, code: BlockCode, rng: Rng) -> None:
         wants = code.reduced.wants
         # There are no more chunks, clients or blocks than requests.
-        scratch = np.zeros((7, len(wants.want)), np.int64)
-        self._growth = _Growth._make((wants, code.rings, rng, *scratch, np.zeros(4, np.int64)))
+        counts = partial(np.zeros, len(wants.want), np.int64)
+        self._growth = _Growth(
+            wants=wants,
+            rings=code.rings,
+            rng=rng,
+            has_chunk=counts(),
+            has_client=counts(),
+            held_inside=counts(),
+            takes=counts(),
+            gives=counts(),
+            clients=counts(),
+            frontier=counts(),
+            totals=np.zeros(4, np.int64),
+        )
         self._heads, self._lacks = np.zeros((2, len(wants.want)), np.int64)
         self._base = 0
 

@@ -46,8 +46,14 @@ def _check_mechanism(instance: Instance, outcome: Outcome) -> None:
         check_field(outcome.field, CUSTOM.fields)
         return
     row = mechanisms.find_for(instance, outcome.code, outcome.rule)
-    options = outcome.max_width, outcome.field, True, outcome.split
-    terms = check_terms(outcome.code, outcome.rule, *options)
+    terms = check_terms(
+        outcome.code,
+        outcome.rule,
+        outcome.max_width,
+        outcome.field,
+        payments=True,
+        split=outcome.split,
+    )
     if outcome.sealed != row.sealed:
         raise InputError(
             f"an outcome of {row.name} is {'always' if row.sealed else 'never'} sealed"

@@ -41,7 +41,7 @@ def verify_rounds(
 ) -> Verification:
     budget.stage("checking the clients")
     untimed = without_windows(instance)
-    results = tuple(ClientResult(*result[:4]) for result in outcome.clients)
+    results = tuple(ClientResult(c.id, c.served, c.received, c.payment) for c in outcome.clients)
     flat = as_spelt_in(untimed, replace(terms_and_totals(outcome), clients=results), "verify")
     spelt = zip(flat.clients, outcome.clients, strict=True)
     outcome = replace(outcome, clients=tuple(TimedResult(*new, old.round) for new, old in spelt))

@@ -97,7 +97,8 @@ class FirstRow:
             return self._counts_above_names(numbers)
         if len(numbers) == 3 and numbers[0] != numbers[1] and len(self._body[0]) == 3:
             return Role.ARC
-        vertices, arcs = numbers[0], numbers[2 if numbers[0] == numbers[1] and numbers[2:] else 1]
+        is_matrix_size = len(numbers) > 2 and numbers[0] == numbers[1]  # rows, columns, entries
+        vertices, arcs = numbers[0], numbers[2 if is_matrix_size else 1]
         span = max(map(int, self._vertices)) + ("0" in self._vertices)
         if span > max(vertices, arcs):
             return self._counts_above_ids(vertices, arcs)
@@ -113,7 +114,8 @@ class FirstRow:
         swapped = (span, rows) == (arcs, vertices) and vertices > arcs
         halved = span == vertices and rows == 2 * arcs
         miscounted = span == vertices and arcs > vertices + 1 and abs(rows - arcs) < arcs / 2
-        if rows > 2 and (swapped or halved or miscounted) and not self._recurs(all):
+        nearly_counts = swapped or halved or miscounted
+        if rows > 2 and nearly_counts and not self._recurs(all):
             self._doubt(_COUNTS)
         return Role.ARC
 

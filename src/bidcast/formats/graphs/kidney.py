@@ -43,8 +43,9 @@ def read_pool(file: TextFile, graph: Collector) -> None:
         graph.vertex(name)
     for name, (own, arcs) in offers.items():
         tail = own[0] if own else name
-        while not own and (tail in recipients or (tail != name and tail in donors)):
-            tail = f"donor {tail}"  # donors and recipients are numbered apart
+        if not own and name in recipients:  # donors and recipients are numbered apart
+            while tail in recipients or tail in donors:
+                tail = f"donor {tail}"
         graph.vertex(tail)
         for head, score in arcs:
             graph.arc(0, tail, head, score or math.ulp(0))  # a match that scores 0 is a match

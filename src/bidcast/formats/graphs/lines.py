@@ -178,7 +178,8 @@ def _unwrap(line: str) -> str:
 
 def _cut(line: str) -> tuple[str, str]:
     """A line without a closing remark or NetworkX's attributes, and those attributes."""
-    if not (("#" in line or "{" in line) and (trailer := _TRAILER.search(line))):
+    trailer = _TRAILER.search(line) if "#" in line or "{" in line else None
+    if not trailer:
         return line, ""
     spaced, bare, quoted = trailer.groups("")
     if (bare or quoted) and not line.rstrip().endswith(("}", '}"')):

@@ -91,10 +91,13 @@ def _is_metis(file: TextFile, first: Row) -> bool:
     arcs: set[tuple[int, int]] = set()
     for vertex, line in enumerate(lines, 1):
         heads = line.split()[skipped::step]
-        if not all(is_whole(head) and 0 < int(head) <= vertices >= vertex for head in heads):
+        if heads and vertex > vertices:
+            return False
+        if not all(is_whole(head) and 0 < int(head) <= vertices for head in heads):
             return False
         arcs.update((vertex, int(head)) for head in heads)
-    return 0 < len(arcs) == 2 * edges and all(u != v and (v, u) in arcs for u, v in arcs)
+    is_undirected = all(tail != head and (head, tail) in arcs for tail, head in arcs)
+    return edges > 0 and len(arcs) == 2 * edges and is_undirected
 
 
 def _is_sif(file: TextFile, sample: list[Row]) -> bool:

@@ -213,9 +213,10 @@ def _find_square(rows: list[Row], header: bool | None) -> _Square:
     labels = list(map(as_vertex, first))
     beside = [Row(line, cells[1:]) for line, cells in body]
     if len(labels) == len(body) + 1 and all(labels[1:]) and all(firsts):
-        own = sorted(firsts) == sorted(labels[1:]) and _as_entry(first[0]) is None
-        own = own and (len(body) > 2 or (len(body) == 2 and _as_entry(labels[2]) is None))
-        if header or own or first[0].lower() in _CORNERS:
+        same_labels = sorted(firsts) == sorted(labels[1:]) and _as_entry(first[0]) is None
+        # In a smaller table they may agree by chance.
+        telling = len(body) > 2 or (len(body) == 2 and _as_entry(labels[2]) is None)
+        if header or (same_labels and telling) or first[0].lower() in _CORNERS:
             return _Square(beside, labels[1:], firsts)
     if len(labels) == len(body) and all(labels):
         longer = any(any(row.cells[len(labels) :]) for row in body)  # R leaves out the corner
@@ -248,7 +249,8 @@ def _is_cross_table(rows: list[Row]) -> bool:
             return True
     shared = 2 * len(set(labels).intersection(firsts)) >= len(labels)
     heading = as_number(corner) is None and corner not in (*labels, *firsts)
-    return shared and heading and (len(labels) > 2 or as_number(labels[-1]) is None)
+    unlike_an_arc = len(labels) > 2 or as_number(labels[-1]) is None
+    return shared and heading and unlike_an_arc
 
 
 def _as_entry(cell: str) -> float | None:

@@ -47,7 +47,8 @@ def read_dimacs(file: TextFile, graph: Collector) -> None:
     if len(kinds) > 1:
         raise InputError("the file mixes undirected edges (e) with arcs (a)")
     graph.undirected = kinds == {"e"}
-    _read_arcs(rows, graph, *sizes)
+    vertices, declared = sizes
+    _read_arcs(rows, graph, vertices, declared)
 
 
 def read_wmd(file: TextFile, graph: Collector) -> None:
@@ -94,11 +95,12 @@ def _read_old_wmd(file: TextFile, graph: Collector) -> None:
     used = {cell for row in arcs for cell in row.cells[:2]}
     pool = "".join(listed[0].cells[1:]).lower().startswith("pair")
     start = int(listed[0].cells[0])
-    zero = start == 0 or "0" in used or (pool and str(vertices) not in used)
-    if zero and start:
+    pool_counts_from_zero = pool and str(vertices) not in used
+    from_zero = start == 0 or "0" in used or pool_counts_from_zero
+    if from_zero and start:
         graph.notes.append("the arcs count from 0 and the list of vertices from 1, which is kept")
     graph.number_vertices(vertices, start)
-    first = 0 if zero else 1
+    first = 0 if from_zero else 1
     for row in arcs:
         if len(row.cells) != 3:
             raise InputError(f"line {row.line}: expected 'source,target,weight'")

@@ -70,9 +70,18 @@ class _Extension(NamedTuple):
 
 def new_cycle_space(graph: SearchGraph, capacity: int) -> CycleSpace:
     chunk, client, parent, shortfall = np.zeros((4, capacity), np.int64)
-    path_to, closes = np.zeros(graph.chunks, np.int64), np.zeros(len(graph.want), np.int64)
-    fronts = new_front(graph), new_front(graph), np.ones(PADDING, np.int64)
-    return CycleSpace(capacity, chunk, client, parent, shortfall, path_to, closes, *fronts)
+    return CycleSpace(
+        capacity=capacity,
+        chunk=chunk,
+        client=client,
+        parent=parent,
+        shortfall=shortfall,
+        path_to=np.zeros(graph.chunks, np.int64),
+        closes=np.zeros(len(graph.want), np.int64),
+        ahead=new_front(graph),
+        behind=new_front(graph),
+        stamp=np.ones(PADDING, np.int64),
+    )
 
 
 @inner
@@ -170,9 +179,10 @@ def _close(
         for client in range(graph.first[space.chunk[path]], graph.first[space.chunk[path] + 1]):
             if space.closes[client] == step.serial:
                 total = space.shortfall[path] + shape.cost - waiting.value[client]
-                if total < least or (
-                    total == least and (last < 0 or _earlier(graph, space, client, path, last, end))
-                ):
+                if total > least:
+                    continue
+                is_tie = total == least and last >= 0
+                if not is_tie or _earlier(graph, space, client, path, last, end):
                     least, last, end = total, client, path
     if last < 0 or not make_room(groups, slot, step.size):
         return False
@@ -200,13 +210,12 @@ def _extend(
     for path in range(step.low, step.high):
         for client in range(graph.first[space.chunk[path]], graph.first[space.chunk[path] + 1]):
             total = space.shortfall[path] + shape.cost - waiting.value[client]
-            if (
-                total + step.closing > step.slack
-                or waiting.until[client] < query.now
-                or space.closes[client] == step.serial  # ending here is better than going on
-                or (path == 0 and query.client >= 0 and client != query.client)
-            ):
+            if total + step.closing > step.slack or waiting.until[client] < query.now:
                 continue
+            if space.closes[client] == step.serial:
+                continue  # ending here is better than going on
+            if path == 0 and query.client >= 0 and client != query.client:
+                continue  # the client that must be a member comes first
             most = shape.cost - total - step.closing
             if step.reach.length == NO_LENGTH and most < bar_of(waiting, client):
                 continue

@@ -45,9 +45,22 @@ def build_graph(market: Market, width: int) -> SearchGraph:
     del held, mutual
     holds = _transposed(holders, by_top, np.zeros(count + 1, np.int64))
     all_equal = bool(value.min() == value.max())
-    kind = chunks, count == chunks, all_equal, int(value[0]) if all_equal else market.cost
     return SearchGraph(
-        *kind, first, want, rank, value, top, total, lead, standing, holds, holders, near
+        chunks=chunks,
+        unicast=count == chunks,
+        all_equal=all_equal,
+        peak=int(value[0]) if all_equal else market.cost,
+        first=first,
+        want=want,
+        rank=rank,
+        value=value,
+        top=top,
+        total=total,
+        lead=lead,
+        standing=standing,
+        holds=holds,
+        holders=holders,
+        near=near,
     )
 
 

@@ -53,7 +53,10 @@ class DependencyFigure:
                 _label(id, point, dot, upright=count <= _UPRIGHT_UP_TO),
                 href=anchors.get(id),
             )
-            kind = group.kind if group else "held" if self._holds_a_want(client) else "lost"
+            if group:
+                kind: str = group.kind
+            else:
+                kind = "held" if self._holds_a_want(client) else "lost"
             holds = tag("path", d=arrows, class_="holds", opacity=f"{faint:.2f}")
             nodes.append(tag("g", holds, face, class_=f"node {kind}"))
             for other, shared in self._uses(id):
@@ -155,7 +158,9 @@ def _label(id: str, point: complex, dot: float, upright: bool) -> Markup:
     spot = point * (1 + (2 * dot + (8 if upright else 2)) / abs(point))
     flipped = spot.real < 0
     angle = 0 if upright else math.degrees(cmath.phase(-spot if flipped else spot))
-    anchor = "middle" if upright and abs(spot.real) < 1 else "end" if flipped else "start"
+    side = "end" if flipped else "start"
+    is_centred = upright and abs(spot.real) < 1
+    anchor = "middle" if is_centred else side
     transform = f"translate({_xy(spot)}) rotate({angle:.1f})"
     return tag("text", text, transform=transform, text_anchor=anchor, dy="0.35em")
 

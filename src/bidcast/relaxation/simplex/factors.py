@@ -83,16 +83,35 @@ def factorise(
     at = np.repeat(arcs.begin[order] - start[:-1], lengths) + np.arange(start[-1])
     tail, head = np.repeat(np.arange(2 * size), lengths), node[arcs.items[at]]
     weight = arcs.values[at]
-    back = np.sort((last - head) << 32 | np.arange(len(head))) & (1 << 32) - 1  # by falling head
+    forward = FactorGraph(
+        half=size,
+        places=size,
+        entry=node[:size],
+        exit=basic[order[size:] - size],
+        start=start,
+        head=head,
+        weight=weight,
+        flow=np.zeros(2 * size),
+        pending=np.zeros(size // 32 + 1, np.int64),
+    )
+
+    # The way back has the same arcs, reversed, and numbers the nodes from the other end.
+    head_then_arc = ((last - head) << 32) | np.arange(len(head))
+    by_falling_head = np.sort(head_then_arc) & 0xFFFFFFFF
     entry = np.full(variables, -1)
     entry[basic] = last - node[size:]
-    scratch = np.zeros(2 * size), np.zeros(size // 32 + 1, np.int64)
-    forward = node[:size], basic[order[size:] - size], start, head, weight
-    start = starts(np.bincount(last - head, minlength=2 * size))
-    backward = entry, order[size - 1 :: -1].copy(), start, last - tail[back], weight[back]
-    return FactorGraph(size, size, *forward, *scratch), FactorGraph(
-        size, variables, *backward, *scratch
+    backward = FactorGraph(
+        half=size,
+        places=variables,
+        entry=entry,
+        exit=order[size - 1 :: -1].copy(),
+        start=starts(np.bincount(last - head, minlength=2 * size)),
+        head=last - tail[by_falling_head],
+        weight=weight[by_falling_head],
+        flow=forward.flow,
+        pending=forward.pending,
     )
+    return forward, backward
 
 
 @inner

@@ -67,15 +67,23 @@ class WarmSimplex:
         most = min(_MOST_UPDATES, 2 * rows + 1)
         room = min(most * (rows + 1), 32 * rows + 100_000)
         updates = Updates(
-            np.zeros(most, np.int64),
-            np.zeros(most + 1, np.int64),
-            np.empty(room, np.int32),
-            np.empty(room),
-            np.zeros(3, np.int64),
+            left=np.zeros(most, np.int64),
+            start=np.zeros(most + 1, np.int64),
+            items=np.empty(room, np.int32),
+            values=np.empty(room),
+            tally=np.zeros(3, np.int64),
         )
         empty = new_sparse(0)
+        forward, backward = self._saved_factors
         self._basis = Basis(
-            matrix, flags, new_sparse(0), *self._saved_factors, updates, new_sparse(rows), empty
+            matrix=matrix,
+            basic=flags,
+            moved=new_sparse(0),
+            forward=forward,
+            backward=backward,
+            updates=updates,
+            over_rows=new_sparse(rows),
+            over_variables=empty,
         )
         self.amounts, self.reduced = (
             Levels(np.zeros(0), np.zeros(0), np.array([tolerance]), empty, new_sparse(0))

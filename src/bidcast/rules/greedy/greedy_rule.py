@@ -205,7 +205,7 @@ def _share_out(
         work(0, count)
         budget.advance(count)
         return
-    size = _BYTES_FOR_A_CLIENT * clients + state.cliques.cache.nbytes
+    size = _BYTES_FOR_A_CLIENT * clients + state.cliques.cache.words.nbytes
     spread(budget, count, work, new_worker, most=max(_BYTES_FOR_THREADS // size, 2))
 
 

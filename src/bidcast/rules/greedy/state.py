@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bidcast.groups.best.best_clique import CliqueSpace, new_clique_space
 from bidcast.groups.best.best_cycle import CycleSpace, new_cycle_space
+from bidcast.groups.best.clique_space import CliqueSpace, new_clique_space
 from bidcast.groups.best.group_store import PADDING, Groups, new_groups
 from bidcast.groups.best.search_graph import SearchGraph, Shape, WaitList
 from bidcast.model.arrays import Indices, Longs, sorted_rows
@@ -110,23 +110,34 @@ def new_run(graph: SearchGraph, shape: Shape, signals: Longs, room: int) -> Run:
     earlier, owner, met = np.zeros((3, most), np.int32)
     disturbed, linked, column = np.zeros((3, chunks), np.int32)
     return Run(
-        graph,
-        shape,
-        WaitList(
-            graph.value.copy(), np.full(count, NEVER), release, signals, np.zeros(0, np.int64), 0
+        graph=graph,
+        shape=shape,
+        waiting=WaitList(
+            value=graph.value.copy(),
+            until=np.full(count, NEVER),
+            release=release,
+            signals=signals,
+            bars=np.zeros(0, np.int64),
+            picks=0,
         ),
-        new_groups(slots, most, room * count, graph.rank),
-        new_clique_space(graph, shape.width),
-        new_cycle_space(graph, room * chunks // 8 + 1),
-        Queue(np.zeros(2 * count, np.int32), np.zeros(2 * count), np.full(slots, -1, np.int32)),
-        Picks(time, cancelled, followed, np.full(chunks, -1, np.int32), earlier, owner),
-        Changes(
-            *(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int64)),
-            disturbed,
-            np.zeros(chunks, np.int64),
+        groups=new_groups(slots, most, room * count, graph.rank),
+        cliques=new_clique_space(graph, shape.width),
+        cycles=new_cycle_space(graph, room * chunks // 8 + 1),
+        queue=Queue(
+            slot=np.zeros(2 * count, np.int32),
+            score=np.zeros(2 * count),
+            place=np.full(slots, -1, np.int32),
         ),
-        ListenerSpace(words, linked, column, met, seen, np.zeros(words, np.int64)),
-        counters,
+        picks=Picks(time, cancelled, followed, np.full(chunks, -1, np.int32), earlier, owner),
+        changes=Changes(
+            until=np.zeros(0, np.int64),
+            served=np.zeros(0, np.int32),
+            served_from=np.zeros(0, np.int64),
+            disturbed=disturbed,
+            flagged=np.zeros(chunks, np.int64),
+        ),
+        span=ListenerSpace(words, linked, column, met, seen, np.zeros(words, np.int64)),
+        counters=counters,
     )
 
 
@@ -167,9 +178,8 @@ def copy_for_thread(base: BaseRun, room: int) -> Run:
     new.picks.latest[:], new.counters[:] = base.latest, base.counters
     new.waiting.until[:] = old.changes.until
     # Threads learn ceilings for each other. Any value that one of them wrote is true.
-    learnt = {name: getattr(old.cliques, name) for name in ("ceiling", "effort", "learning_steps")}
     return new._replace(
-        cliques=new.cliques._replace(**learnt),
+        cliques=new.cliques._replace(ceilings=old.cliques.ceilings),
         waiting=new.waiting._replace(bars=old.waiting.bars, picks=old.waiting.picks),
         changes=old.changes._replace(disturbed=new.changes.disturbed, flagged=new.changes.flagged),
     )

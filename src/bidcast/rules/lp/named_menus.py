@@ -86,7 +86,8 @@ class NamedMenus:
 
         taken = sum(1 << place for place, name in enumerate(names) if name in received)
         is_whole = len(names) <= _WHOLE_MENU_UP_TO
-        listed = range(1 << len(names)) if is_whole else [taken ^ 1 << n for n in range(len(names))]
+        one_want_away = [taken ^ (1 << place) for place in range(len(names))]
+        listed = range(1 << len(names)) if is_whole else one_want_away
         others = [entry(wants) for wants in listed if wants not in (0, taken)]
         return MenuReading(
             taken=entry(taken),

@@ -71,7 +71,9 @@ class Optimiser:
         if not self._quick or self._quick.search is not search:
             self._quick = QuickPrices(search, self._budget)
         cost = self._quick.cheapest(needed, floor)
-        return None if cost is None or (self._gap and not self._gap.reaches(needed, cost)) else cost
+        if cost is not None and self._gap and not self._gap.reaches(needed, cost):
+            return None
+        return cost
 
     def _search(self) -> BranchAndCut | None:
         if isinstance(self._solver, BranchAndCut):

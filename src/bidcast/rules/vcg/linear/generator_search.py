@@ -86,24 +86,28 @@ def scratch_for(
     rank = min(rank, chunks - 1)  # the last column's new row is never searched
     count, depths = space.order**rank, chunks + 1
     path = _Path(
-        np.zeros(depths, _LEVEL),
-        np.empty((requests, chunks), np.int64),
-        np.zeros((depths, requests), np.int64),
-        np.full((depths, requests), _PENDING, np.int64),
-        np.zeros((depths, goals), np.int64),
-        np.zeros((depths, chunks), np.int64),
-        np.zeros((depths, len(losses.first)), np.int64),
+        levels=np.zeros(depths, _LEVEL),
+        noise=np.empty((requests, chunks), np.int64),
+        noise_rank=np.zeros((depths, requests), np.int64),
+        signal=np.full((depths, requests), _PENDING, np.int64),
+        forgiven=np.zeros((depths, goals), np.int64),
+        linked=np.zeros((depths, chunks), np.int64),
+        missing=np.zeros((depths, len(losses.first)), np.int64),
     )
+    packed_columns = 1 << (space.bits * rank)
     tables = _Tables(
-        np.zeros(count, np.int64),
-        np.zeros(count, np.int64),
-        np.empty(1 << space.bits * rank, np.int64),
-        np.empty(1 << space.bits * rank, np.int64),
-        np.empty(1 << space.bits * rank, np.int64),
-        losses,
+        vectors=np.zeros(count, np.int64),
+        span=np.zeros(count, np.int64),
+        loss=np.empty(packed_columns, np.int64),
+        excuse=np.empty(packed_columns, np.int64),
+        charged=np.empty(packed_columns, np.int64),
+        losses=losses,
     )
     return Scratch(
-        path, tables, np.empty((depths, count + 1), np.int64), np.zeros(chunks, np.int64)
+        path=path,
+        tables=tables,
+        options=np.empty((depths, count + 1), np.int64),
+        columns=np.zeros(chunks, np.int64),
     )
 
 
@@ -311,7 +315,8 @@ def _rate(
     for number in range(len(requests)):
         request, signal = requests[number], path.signal[depth, number]
         own = request["chunk"] == chunk
-        if not own and (signal <= _LOST or request["holds"] >> chunk & 1):
+        holds_chunk = (request["holds"] >> chunk) & 1
+        if not own and (signal <= _LOST or holds_chunk):
             continue
         bid, claim = request["bid"], request["claim"]
         if claim >= 0:

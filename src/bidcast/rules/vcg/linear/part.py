@@ -107,8 +107,12 @@ def find_parts(market: Market, field: int, split: int) -> Iterator[LinearPart]:
     want, owner = market.want[bidding], market.owner[bidding]
     held = select_rows(market.held, owner)
     asker, part_of = row_numbers(held), chunk_components(market)
-    sizes = np.bincount(part_of), np.bincount(part_of[want], minlength=market.chunks)
-    _check_sizes(*sizes, field, split)
+    _check_sizes(
+        chunks=np.bincount(part_of),
+        requests=np.bincount(part_of[want], minlength=market.chunks),
+        field=field,
+        split=split,
+    )
 
     chunks: dict[int, list[int]] = {}
     place = np.zeros(market.chunks, np.int64)

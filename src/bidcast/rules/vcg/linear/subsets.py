@@ -23,14 +23,7 @@ class Subsets:
 
     def __init__(self, part: LinearPart, space: Space, budget: Budget) -> None:
         self._part, self._space, self._budget = part, space, budget
-        self._helpers = [
-            sum(
-                1 << number
-                for number, other in enumerate(part.requests)
-                if number != own and (request.holds | 1 << request.chunk) >> other.chunk & 1
-            )
-            for own, request in enumerate(part.requests)
-        ]
+        self._helpers = [_helpers_of(own, part) for own in range(len(part.requests))]
         self._chain = np.zeros(1 << len(part.requests), np.int8)
         budget.run(_longest_chains, np.array(self._helpers, np.int64), self._chain)
         self._floor = self._chain.copy()
@@ -137,3 +130,14 @@ def _longest_chains(helpers: Longs, chain: NDArray[np.int8]) -> None:
             unhelped = helpers[number] & served == 0
             longest = max(longest, chain[served ^ 1 << number] + unhelped)
         chain[served] = longest
+
+
+def _helpers_of(own: int, part: LinearPart) -> int:
+    """A bit for each other request whose chunk this one's client holds, or asks for too."""
+    request = part.requests[own]
+    held_or_wanted = request.holds | (1 << request.chunk)
+    return sum(
+        1 << number
+        for number, other in enumerate(part.requests)
+        if number != own and held_or_wanted & (1 << other.chunk)
+    )
