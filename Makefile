@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo check quick-test test test-lowest simulate lint docs bench install clean
+.PHONY: demo check quick-test test kernels test-lowest simulate lint docs bench install clean
 
 demo: $(VENV)/installed
 	$(BIN)/bidcast demo
@@ -19,23 +19,21 @@ check: $(VENV)/installed-dev
 	@$(MAKE) --no-print-directory --jobs 2 lint quick-test
 
 # Tests of small cases, whose kernels are interpreted, so that none waits for the compiler.
-QUICK = test_auction.py test_cases.py::test_small_case test_public_api.py \
-	test_docs.py::test_links_between_pages_lead_somewhere \
-	released/test_files.py released/test_surface.py algebra mechanisms \
-	model/test_amounts.py model/test_instance.py model/test_market.py model/test_offers.py \
-	rules/greedy/test_plain_form.py rules/test_erasure.py rules/test_sealed_lots.py \
-	checking/test_certificates.py checking/test_reception.py \
-	formats/test_instances.py formats/test_tables.py formats/test_outcomes.py \
-	formats/graphs/test_doubts.py formats/graphs/test_lookalikes.py \
-	payload/test_proofs.py payload/test_xor.py cli/test_checking.py cli/test_import.py \
-	broadcast/session/test_membership.py broadcast/fs/test_source.py broadcast/mirror/test_store.py \
-	broadcast/market/test_policies.py broadcast/transport/test_receiver.py \
-	broadcast/transport/test_sender.py
+# Only the files that have some are collected, which saves importing all the others.
 quick-test: $(VENV)/installed-dev
-	NUMBA_DISABLE_JIT=1 $(BIN)/python -m pytest --quiet $(addprefix tests/,$(QUICK))
+	NUMBA_DISABLE_JIT=1 $(BIN)/python -m pytest --quiet -m quick \
+		$$(grep -rl --include='test_*.py' mark.quick tests)
 
-test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+# Many tests mostly wait for a server, so even two cores keep four workers busy. Each worker takes a
+# stretch of the suite, and so seldom repeats another's fixtures.
+WORKERS ?= 4
+IN_PARALLEL = --numprocesses $(WORKERS) --dist worksteal
+test: kernels
+	$(BIN)/python -m pytest $(IN_PARALLEL)
+
+# Compiled beforehand, or every worker would compile the same kernels at the same time.
+kernels: $(VENV)/installed-dev
+	$(BIN)/bidcast compile
 
 # The tests, with each dependency at its lower bound. Choose some with TESTS="tests/cli".
 LOWEST = $(VENV)-lowest
@@ -43,7 +41,7 @@ test-lowest: | $(BIN)/python
 	$(INSTALL) uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
-	$(LOWEST)/bin/python -m pytest $(or $(TESTS),--numprocesses auto --maxprocesses 4)
+	$(LOWEST)/bin/python -m pytest $(or $(TESTS),$(IN_PARALLEL))
 
 # The simulator of tests/simulator, for so many SEEDS or SECONDS, or to REPLAY one seed.
 simulate: $(VENV)/installed-dev

@@ -33,7 +33,7 @@ def pytest_sessionstart():
 
 @pytest.fixture(scope="session", autouse=True)
 def native_kernels():
-    """Test the machine code, however small the instance. tests/runtime tests the interpreter."""
+    """Test the machine code, however small the instance. tests/compiler tests the interpreter."""
     with compiling():
         yield
 
@@ -44,6 +44,26 @@ def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BIDCAST_FOLDER_CACHE", str(tmp_path_factory.mktemp("folder-cache")))
         yield
+
+
+@pytest.fixture
+def spy(monkeypatch):
+    """``spy(owner, name)`` gives a list that gains the arguments of each call of that function.
+
+    With ``instead``, that runs in its place. The list then shows that an injected fault fired.
+    """
+
+    def watch(owner, name, instead=None):
+        calls, function = [], instead or getattr(owner, name)
+
+        def noted(*args, **options):
+            calls.append(args)
+            return function(*args, **options)
+
+        monkeypatch.setattr(owner, name, noted)
+        return calls
+
+    return watch
 
 
 @pytest.fixture(scope="session")

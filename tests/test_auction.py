@@ -12,6 +12,8 @@ import pytest
 import bidcast
 from bidcast.mechanisms import CODES, MECHANISMS, RULES
 
+pytestmark = pytest.mark.quick
+
 ONE = {"id": "a", "wants": "x", "bid": 1}
 KINDS = {
     "unicast": [ONE],

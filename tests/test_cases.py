@@ -25,6 +25,7 @@ def check(folder, name):
             assert paid == result["payments"], mechanism
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", sorted(p.name.split(".")[0] for p in OWN.glob("*.expected.json")))
 def test_small_case(name):
     check(OWN, name)

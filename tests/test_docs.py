@@ -98,6 +98,7 @@ def test_the_examples_of_a_module_run(path):
     assert not result.failed
 
 
+@pytest.mark.quick
 def test_links_between_pages_lead_somewhere():
     links = [
         (page, target)

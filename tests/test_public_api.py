@@ -14,6 +14,8 @@ import pytest
 import bidcast
 from bidcast import InputError
 
+pytestmark = pytest.mark.quick
+
 MODULES = [
     import_module(f"bidcast{suffix}") for suffix in ("", ".broadcast", ".builders.reductions")
 ]

@@ -1,11 +1,14 @@
 import random
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bidcast.algebra.byte_matrices import Echelon
 from bidcast.checking.elimination import Span, arithmetic_of
+
+pytestmark = pytest.mark.quick
 
 
 @given(st.integers(0, 10**6), st.integers(0, 6), st.integers(0, 5))

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from bidcast.algebra.decoding import Decoder
 from bidcast.algebra.fields import FIELDS, field_of
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("order", FIELDS)
 def test_the_tables_are_a_field(order):

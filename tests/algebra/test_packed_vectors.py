@@ -7,6 +7,8 @@ from bidcast.algebra.fields import FIELDS, field_of
 from bidcast.algebra.packed_vectors import add, eliminate, normalised, scale, space_of, unpack
 from bidcast.compiler import kernel
 
+pytestmark = pytest.mark.quick
+
 LENGTH = 9
 
 

@@ -8,6 +8,8 @@ from support.index_coding import digraph, ring
 import bidcast
 from bidcast import ShortestCode
 
+pytestmark = pytest.mark.quick
+
 PENTAGON = ring(5, 1, 1)
 # A proof for the pentagon, and the code that sends one XOR for each of its edges.
 INEQUALITIES = [

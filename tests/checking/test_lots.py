@@ -127,6 +127,7 @@ def test_each_winning_bid_of_a_sealed_lot_wins_and_a_millionth_less_does_not(see
     for client in instance.clients[1:]:
         told = explain(instance, outcome, client.id)
         assert told.price == outcome.client(client.id).payment
+        assert told.winning_bids
         for want, least in list(told.winning_bids.items())[-2:]:
             for bid in {least, max(least - STEP, 0)}:
                 again = sealed(

@@ -7,6 +7,8 @@ from bidcast.algebra.fields import FIELDS, field_of
 from bidcast.checking.elimination import arithmetic_of
 from bidcast.checking.reception import Reception
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("order", [*FIELDS, 256])
 def test_arithmetic_agrees_with_the_solvers_tables(order):

@@ -32,6 +32,7 @@ def test_the_warm_ups_reach_every_kernel_and_all_are_tuned(monkeypatch):
     monkeypatch.setattr(kernels.Kernel, "__call__", noted)
     for _, warm_up in warm_ups():
         warm_up()
+    assert ours
     assert not [kernel.__name__ for kernel in ours - reached - callees]
     tuned = {"no_cfunc_wrapper": True}.items()
     assert all(tuned <= code.targetoptions.items() for one in ours for code in one.native.values())

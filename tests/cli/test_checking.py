@@ -9,6 +9,8 @@ from typer.testing import CliRunner
 import bidcast
 from bidcast.cli.app import build_app
 
+pytestmark = pytest.mark.quick
+
 
 def run(*args, **options):
     """In this process, which spares each call the start of Numba."""

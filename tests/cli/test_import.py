@@ -7,6 +7,8 @@ from bidcast.builders.reductions import cycle_packing, multicast_construction
 from bidcast.cli.import_ import command
 from bidcast.formats.graphs.files import FORMATS
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def imported(tmp_path):

@@ -59,13 +59,16 @@ def test_a_colour_means_one_mechanism_and_the_papers_three_have_curves():
 def test_the_tables_agree_with_each_other_and_no_mechanism_beats_its_optimum(reproduced):
     folder, printed = reproduced
     welfare = {key: row["welfare"] for key, row in rows_of(folder / "welfare.csv").items()}
-    for (held, size, code, rule), row in rows_of(folder / "valuation.csv").items():
+    valuation, table2 = rows_of(folder / "valuation.csv"), rows_of(folder / "table2.csv")
+    assert valuation
+    assert table2
+    for (held, size, code, rule), row in valuation.items():
         mean = welfare[held, size, code, rule]
         assert row["valuation"] - row["transmissions"] == pytest.approx(mean, abs=2e-6)
         assert row["uncoded"] < row["transmissions"] < row["valuation"]
         optimum = welfare[held, size, "mixed" if code == "mixed" else "cycles", "vcg"]
         assert mean <= optimum <= welfare[held, size, "mixed", "vcg"]
-    for (held, size), row in rows_of(folder / "table2.csv").items():
+    for (held, size), row in table2.items():
         gap = welfare[held, size, "cycles", "sqrt"] - welfare[held, size, "pairs", "vcg"]
         assert row["difference"] == pytest.approx(gap, abs=2e-6)
         line = re.search(rf"^ *{held} +{size} +(\S+) ± (\S+) +(\S+)", printed, re.MULTILINE)

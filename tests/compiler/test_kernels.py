@@ -169,7 +169,7 @@ def test_a_full_disk_is_a_miss_and_leaves_nothing(first_run, tmp_path, monkeypat
         cache.require_kept()
 
 
-def test_a_disk_that_fills_halfway_keeps_no_part_of_an_entry(first_run, tmp_path, monkeypatch):
+def test_a_disk_that_fills_halfway_keeps_no_part_of_an_entry(first_run, tmp_path, spy):
     replace = os.replace
 
     def no_room_for_the_code(source, target):
@@ -177,8 +177,9 @@ def test_a_disk_that_fills_halfway_keeps_no_part_of_an_entry(first_run, tmp_path
             raise OSError(errno.ENOSPC, "No space left on device")
         replace(source, target)
 
-    monkeypatch.setattr(os, "replace", no_room_for_the_code)
+    moves = spy(os, "replace", instead=no_room_for_the_code)
     natively(first_run())
+    assert any(str(target).endswith(".nbc") for _, target in moves)
     assert not list(tmp_path.glob("*/*"))
 
 

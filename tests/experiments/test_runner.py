@@ -43,7 +43,9 @@ def computed(monkeypatch):
 
 def test_measures_are_those_of_a_plain_solve(tmp_path):
     experiment = finished(tmp_path, payments=True, max_width=3)
-    for trial in experiment.trials(PLAN[0]):
+    trials = list(experiment.trials(PLAN[0]))
+    assert trials
+    for trial in trials:
         instance = generate("paper", 8, held=3, seed=trial.seed)
         outcome = solve(instance, *trial.mechanism.split("/"), max_width=3)
         bids = {client.id: sum(client.bids.values()) for client in instance.clients}

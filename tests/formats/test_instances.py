@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from bidcast import InputError, Instance, load, solve
 from bidcast.formats.outcomes import load_outcome
 
+pytestmark = pytest.mark.quick
+
 INPUTS = Path(__file__).parent / "inputs"
 GOOD = sorted((INPUTS / "good").iterdir())
 CLEAN = Instance.from_dict(json.loads((INPUTS / "good" / "clean.json").read_bytes()))

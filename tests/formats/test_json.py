@@ -110,13 +110,20 @@ def client_texts(draw):
     return "{" + ", ".join(draw(st.permutations(pairs))) + "}"
 
 
-@given(st.lists(client_texts(), min_size=4, max_size=4))
-def test_the_fast_lane_agrees_with_the_general_reader_or_declines(clients):
-    texts = [f"[{client}]" for client in clients]
-    texts.append(f'{{"cost": 2.5, "clients": [{clients[0]}, {clients[1]}]}}')
-    for text in texts:
-        if (fast := read_plain(text)) is not None:
-            assert fast == Instance.from_dict(parse_json(text))
+def test_the_fast_lane_agrees_with_the_general_reader_or_declines():
+    accepted = []
+
+    @given(st.lists(client_texts(), min_size=4, max_size=4))
+    def check(clients):
+        texts = [f"[{client}]" for client in clients]
+        texts.append(f'{{"cost": 2.5, "clients": [{clients[0]}, {clients[1]}]}}')
+        for text in texts:
+            if (fast := read_plain(text)) is not None:
+                assert fast == Instance.from_dict(parse_json(text))
+                accepted.append(text)
+
+    check()
+    assert len(accepted) >= 10
 
 
 @settings(max_examples=15)

@@ -10,6 +10,8 @@ import pytest
 from bidcast import Client, ClientResult, InputError, Instance, load, solve
 from bidcast.formats.outcomes import load_outcome, outcome_csv
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def outcome(example):

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from bidcast import Client, InputError, Instance, load
 
+pytestmark = pytest.mark.quick
+
 HEADER = "id,wants,has,bid\n"
 PAIR = Instance([Client("a", {"x": 0.7}, ["y", "z"]), Client("b", {"y": 0.6})])
 

@@ -15,6 +15,8 @@ import bidcast
 from bidcast.mechanisms import CODES, MECHANISMS, RULES, find, register
 from bidcast.rules.vcg.linear.part import LIMITS
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def halves():

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from bidcast import InputError
 from bidcast.model.amounts import format_amount, to_decimal, to_json_number, to_millionths
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("value", "expected"),

@@ -9,6 +9,8 @@ from support.strategies import instances
 from bidcast import Client, InputError, Instance, LimitError
 from bidcast.model import limits
 
+pytestmark = pytest.mark.quick
+
 GOOD = {"id": "a", "wants": "x", "has": ["y"], "bid": 1}
 
 

@@ -9,6 +9,8 @@ from bidcast import Client, Instance
 from bidcast.model import market
 from bidcast.model.market import by_name, open_market
 
+pytestmark = pytest.mark.quick
+
 
 @given(
     st.lists(st.text("ab~ ", max_size=3), max_size=8),

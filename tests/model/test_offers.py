@@ -10,6 +10,8 @@ import bidcast
 from bidcast import Client, InputError, Instance, LimitError, Offers
 from bidcast.model.frozen_map import FrozenMap
 
+pytestmark = pytest.mark.quick
+
 
 def test_offers_survive_json_pickling_and_a_changed_report():
     assert BOTH_OR_EITHER.to_dict()["clients"][0] == {

@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 
 from bidcast.payload.proofs import PROOF_SIZE, check, prove
 
+pytestmark = pytest.mark.quick
+
 NONCE = bytes(range(32))
 
 

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import bidcast
 
+pytestmark = pytest.mark.quick
+
 RING = bidcast.Instance(
     bidcast.Client(want, {want: 1}, [held]) for want, held in zip("abc", "bca", strict=True)
 )

@@ -57,6 +57,7 @@ def test_compilation_counts_towards_neither_time_nor_limit(monkeypatch):
     monkeypatch.setattr(CLOCK, "_lost", CLOCK._lost)  # restored with the real time
     monkeypatch.setattr(reruns, "run_auction", compiling)
     result = compare(LONE_PAIR, time_limit=5_000)
+    assert len(skipped) >= len(result.mechanisms) > 0
     assert all(entry.seconds < 5_000 for entry in result.mechanisms)
 
 

@@ -25,6 +25,7 @@ def test_the_winning_bid_is_the_least_that_wins(row):
             explanation = explain(instance, outcome, client.id)
             assert explanation.price == priced.client(client.id).payment
             assert client.id not in explanation.rivals
+            assert explanation.winning_bids.keys() == client.bids.keys()
             for want, least in explanation.winning_bids.items():
                 for bid in {least, max(least - Decimal("0.000001"), 0)}:
                     changed = instance.with_client(client._replace(bids={**client.bids, want: bid}))

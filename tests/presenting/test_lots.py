@@ -40,6 +40,7 @@ def test_each_winning_bid_is_the_least_that_wins_over_several_lots(payments):
     for client in instance.clients[1:]:
         explanation = bidcast.explain(instance, outcome, client.id)
         assert explanation.price == priced.client(client.id).payment
+        assert explanation.winning_bids
         for want, least in explanation.winning_bids.items():
             for bid in {least, max(least - Decimal("0.000001"), 0)}:
                 changed = instance.with_client(client._replace(bids={**client.bids, want: bid}))

@@ -39,7 +39,9 @@ def test_values_are_those_of_the_listed_lp_before_any_rounding(amounts):
     for seed in range(3):
         instance = instance_of(*draw(100 + seed, amounts, chunks=7))
         groups = listed_groups(instance, "mixed", 3)
-        for client, margin in margins(instance).items():
+        found = margins(instance)
+        assert found
+        for client, margin in found.items():
             assert margin == threshold(instance, client, groups)
 
 
@@ -48,17 +50,24 @@ def test_values_are_those_of_the_listed_lp_before_any_rounding(amounts):
     [
         (warm, "_COST_TOLERANCE", 0.05),  # the floats stop far from the optimum
         (warm, "_MOST_UPDATES", 1),  # a factorisation after each pivot
-        (exact, "_search_steps", lambda cost, width: 1),  # most ties are in doubt
-        (
-            generation.ColumnPricer,
-            "improving_columns",
-            lambda *_: exact.pool_of(()),
-        ),  # HiGHS sees no group
     ],
 )
 def test_a_worse_route_gives_the_same_values(expected, monkeypatch, module, name, value):
     monkeypatch.setattr(module, name, value)
     assert [margins(instance) for instance in INSTANCES] == expected
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "worse"),
+    [
+        (exact, "_search_steps", lambda cost, width: 1),  # most ties are in doubt
+        (generation.ColumnPricer, "improving_columns", lambda *_: exact.pool_of(())),  # no groups
+    ],
+)
+def test_so_does_a_worse_search(expected, spy, owner, name, worse):
+    calls = spy(owner, name, instead=worse)
+    assert [margins(instance) for instance in INSTANCES] == expected
+    assert calls
 
 
 def test_a_simplex_that_never_moves_gives_a_limit_and_no_price(monkeypatch):

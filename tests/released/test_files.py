@@ -9,6 +9,8 @@ import pytest
 import bidcast
 from bidcast.formats.outcomes import load_result
 
+pytestmark = pytest.mark.quick
+
 HERE = Path(__file__).parent
 INSTANCES = sorted((HERE / "instances").glob("*.json"))
 OUTCOMES = sorted(HERE.glob("*/outcomes/*.json"))

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from support.surface import command_surface, python_surface
 
+pytestmark = pytest.mark.quick
+
 RELEASES = {
     path.parent.name: json.loads(path.read_text("utf-8"))
     for path in sorted(Path(__file__).parent.glob("*/surface.json"))

@@ -98,14 +98,17 @@ def test_replays_give_the_prices_of_the_plain_function(code, rule, chunks, chanc
     assert prices == {id: by_the_plain_function(instance, id, code, rule) for id in prices}
 
 
-def test_neither_threads_nor_a_lack_of_room_change_a_price(monkeypatch):
+def test_neither_threads_nor_a_lack_of_room_change_a_price(monkeypatch, spy):
     instance = crowded_rounds(2, 400, 400, 0.1)
     expected = solve_rounds(instance, threads=1)
     monkeypatch.setattr(greedy_rule, "FIRST_ROOM", 1)
     monkeypatch.setattr(greedy_rule, "_SMALL", 0)
     monkeypatch.setattr(spreading, "_WORTH_A_THREAD", 1e-9)
     monkeypatch.setattr(spreading, "_SLICE_SECONDS", 0)
+    attempts, twins = spy(greedy_rule, "new_run"), spy(greedy_rule, "copy_for_thread")
     assert solve_rounds(instance, threads=3) == expected
+    assert max(room for *_, room in attempts) > 1
+    assert twins
 
 
 @given(timed_instances(multicast=True))

@@ -14,6 +14,8 @@ import bidcast
 from bidcast import Client, Instance
 from bidcast.rules import erasure
 
+pytestmark = pytest.mark.quick
+
 
 def check_against_brute_force(instance):
     outcome = bidcast.solve(instance, "erasure")

@@ -15,7 +15,7 @@ import bidcast
 from bidcast import Client, InputError, Instance, Outcome, solve
 from bidcast.rules.lot_auction import share_lot
 
-pytestmark = pytest.mark.filterwarnings("ignore:client .* already holds")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore:client .* already holds")]
 
 
 def test_one_lot_goes_as_under_a_clock_that_ticks():

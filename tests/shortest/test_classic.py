@@ -98,7 +98,9 @@ def test_real_networks_get_short_codes(shared, case, most, least):
 
 
 def test_every_problem_of_four_receivers_is_as_short_as_under_linear(shared):
-    for line in (shared / "data" / "graphs4.txt").read_text().split():
+    lines = (shared / "data" / "graphs4.txt").read_text().split()
+    assert len(lines) == 218
+    for line in lines:
         instance = digraph(
             [k - 1 for k in json.loads(held)] for held in re.findall(r"\[.*?\]", line)
         )
@@ -177,10 +179,12 @@ def test_local_search_alone_finds_the_minrank_of_small_graphs(monkeypatch):
     assert [figures(graph) for graph in graphs] == expected
 
 
-def test_renumbering_for_the_cache_keeps_the_parts_apart(monkeypatch):
+def test_renumbering_for_the_cache_keeps_the_parts_apart(monkeypatch, spy):
+    renumberings = spy(reduction, "breadth_first_places")
     monkeypatch.setattr(reduction, "_CACHED_CHUNKS", 0)
     instance = Instance([*fleet(60, 30, 6, prefix="x").clients, *ring(23, 5).clients])
     assert figures(instance, effort=0.2)[:2] == (24, 24)
+    assert renumberings
 
 
 def test_the_code_ignores_bids_row_order_and_a_generous_limit():

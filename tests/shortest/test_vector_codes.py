@@ -21,7 +21,7 @@ import bidcast
 from bidcast import Client, Instance, ShortestCode, shortest_code
 from bidcast.runtime.budget import Budget
 from bidcast.runtime.clock import CLOCK
-from bidcast.shortest import classic, entropy, stages
+from bidcast.shortest import classic, entropy, reduction, stages
 
 PENTAGON = ring(5, 1, 1)
 
@@ -143,9 +143,11 @@ def test_linked_pentagons_with_bundles_and_repeated_demands_verify(seed):
     assert len(code.witness) <= code.rate_bound <= code.rate
 
 
-def test_proofs_keep_their_chunks_when_a_large_instance_is_renumbered(monkeypatch):
-    monkeypatch.setattr("bidcast.shortest.reduction._CACHED_CHUNKS", 0)
+def test_proofs_keep_their_chunks_when_a_large_instance_is_renumbered(monkeypatch, spy):
+    monkeypatch.setattr(reduction, "_CACHED_CHUNKS", 0)
+    renumberings = spy(reduction, "breadth_first_places")
     assert figures(side_by_side(ring(8, 2, 1), ring(7, 1, 1), ring(1, 0))) == (2, "8", "8")
+    assert renumberings
 
 
 def test_a_part_too_large_to_split_repeats_its_scalar_code(monkeypatch):

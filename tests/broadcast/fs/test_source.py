@@ -17,6 +17,8 @@ from bidcast.broadcast.fs import hash_cache
 from bidcast.broadcast.wire.chunking import FixedChunks
 from bidcast.broadcast.wire.protocol1 import Protocol1
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def served(tmp_path):

@@ -6,6 +6,8 @@ from bidcast import InputError
 from bidcast.broadcast import Situation, Video
 from bidcast.broadcast.market.policies import constant
 
+pytestmark = pytest.mark.quick
+
 
 def situation(elapsed=0.0, ready=0.0):
     return Situation(

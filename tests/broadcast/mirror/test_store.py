@@ -21,6 +21,8 @@ from bidcast.broadcast.mirror import space
 from bidcast.broadcast.mirror.part_files import hidden_path
 from bidcast.broadcast.wire.chunking import FixedChunks, Pieces
 
+pytestmark = pytest.mark.quick
+
 FILES = {"a/b/データ.bin": b"0123456789", "empty": b"", "n" * 255: b"xyz"}
 DATA = "a/b/データ.bin"
 BIG = Random(0).randbytes(40_000)

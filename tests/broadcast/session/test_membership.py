@@ -6,6 +6,8 @@ from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.session.membership import TRANSITIONS, Event, Membership, State
 from bidcast.broadcast.wire.messages import Progress
 
+pytestmark = pytest.mark.quick
+
 
 def enter(membership, id, *events, now=0.0, instance=b"1"):
     member = membership.enter(id, instance, "here", now)

@@ -15,6 +15,8 @@ from bidcast.broadcast.transport.receiver import Receiver
 from bidcast.broadcast.wire.datagrams import BEACON, Beacon, SealedEnvelope
 from bidcast.broadcast.wire.messages import Key, Need, Sent, Slow
 
+pytestmark = pytest.mark.quick
+
 KEY = Key(b"1234", bytes(32))
 SYMBOLS = bytes(range(256)) * 8
 

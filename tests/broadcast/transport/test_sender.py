@@ -12,6 +12,8 @@ from bidcast.broadcast.transport.sender import Sender
 from bidcast.broadcast.wire.datagrams import Envelope
 from bidcast.broadcast.wire.messages import Need, Sent
 
+pytestmark = pytest.mark.quick
+
 PAYLOAD = Random(0).randbytes(40 * 256)
 
 

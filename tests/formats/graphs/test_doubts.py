@@ -7,6 +7,8 @@ from support.graph_files import arcs, pairs, read
 
 from bidcast import InputError
 
+pytestmark = pytest.mark.quick
+
 HALF = {"threshold": 0.5}
 ACCOUNTED_FOR = {
     "headers": [
@@ -279,7 +281,9 @@ def test_refusals(text, options, cause):
 
 def test_the_reference_files(shared):
     folder = shared / "inputs" / "graphs"
-    for name, case in json.loads((folder / "expected.json").read_text()).items():
+    cases = json.loads((folder / "expected.json").read_text())
+    assert cases
+    for name, case in cases.items():
         options = {"threshold": float(case["args"][1])} if "args" in case else {}
         if name in ("unknown-header.csv", "pandas-header.csv"):
             with pytest.raises(InputError, match="--header"):

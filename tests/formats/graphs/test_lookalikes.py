@@ -10,6 +10,8 @@ from support.graph_files import arcs, pairs, read
 
 from bidcast import InputError
 
+pytestmark = pytest.mark.quick
+
 
 @given(st.integers(2, 9), st.integers(0, 99), st.sampled_from(["", "1", "10", "011", "111 2"]))
 def test_metis_is_refused_by_name_with_or_without_weights(vertices, seed, form):
@@ -76,7 +78,9 @@ def test_a_graphml_key_of_an_odd_type_does_not_stop_an_import(kind):
 def test_the_reference_files(shared):
     folder = shared / "inputs" / "lookalikes"
     refusals = {"metis-ring.graph": "METIS", "cytoscape.sif": "SIF", "hash-in-name.csv": "#ops"}
-    for name, case in json.loads((folder / "expected.json").read_text()).items():
+    cases = json.loads((folder / "expected.json").read_text())
+    assert cases
+    for name, case in cases.items():
         if name in refusals:
             with pytest.raises(InputError, match=refusals[name]):
                 read(folder / name)

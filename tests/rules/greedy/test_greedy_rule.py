@@ -14,9 +14,9 @@ from support import slow_greedy
 from support.strategies import amount, instances, millionths
 
 import bidcast
-from bidcast.groups.best import best_clique
+from bidcast.groups.best import clique_space
 from bidcast.rules.greedy import greedy_rule
-from bidcast.rules.greedy.state import copy_for_thread, new_run
+from bidcast.rules.greedy.state import new_run
 from bidcast.runtime import spreading
 
 CODES = ("pairs", "cycles", "cliques", "mixed")
@@ -92,23 +92,22 @@ def test_replayed_prices_are_the_thresholds_of_full_reruns(name):
 
 
 @pytest.mark.parametrize("name", LARGER)
-def test_running_out_of_scratch_space_changes_nothing(name, monkeypatch):
+def test_running_out_of_scratch_space_changes_nothing(name, monkeypatch, spy):
     expected = bidcast.solve(*LARGER[name])
     monkeypatch.setattr(greedy_rule, "FIRST_ROOM", 1)
-    monkeypatch.setattr(best_clique, "_CACHE_WORDS", 1)
+    monkeypatch.setattr(clique_space, "_CACHE_WORDS", 1)
+    attempts = spy(greedy_rule, "new_run")
     assert bidcast.solve(*LARGER[name]) == expected
+    assert max(room for *_, room in attempts) > 1
 
 
 @pytest.mark.parametrize("name", LARGER)
-def test_threads_change_nothing(name, monkeypatch):
+def test_threads_change_nothing(name, monkeypatch, spy):
     expected = bidcast.solve(*LARGER[name], threads=1)
     monkeypatch.setattr(spreading, "_SLICE_SECONDS", 0)
     monkeypatch.setattr(spreading, "_WORTH_A_THREAD", 1e-9)
     monkeypatch.setattr(greedy_rule, "_SMALL", 0)
-    twins = []
-    monkeypatch.setattr(
-        greedy_rule, "copy_for_thread", lambda *args: twins.append(1) or copy_for_thread(*args)
-    )
+    twins = spy(greedy_rule, "copy_for_thread")
     assert bidcast.solve(*LARGER[name], threads=4) == expected
     assert twins
 
@@ -119,13 +118,13 @@ def test_learnt_ceilings_change_nothing(bids, monkeypatch):
 
     def without_room_to_learn(*args):
         runs.append(new_run(*args))
-        runs[0].cliques.effort[:] = -(2**62)
+        runs[0].cliques.ceilings.effort[:] = -(2**62)
         return runs[-1]
 
     monkeypatch.setattr(greedy_rule, "new_run", without_room_to_learn)
     assert bidcast.solve(instance, threads=1) == bidcast.solve(instance, threads=1)
-    assert not runs[0].cliques.ceiling.any()
-    assert runs[1].cliques.ceiling.any()
+    assert not runs[0].cliques.ceilings.above.any()
+    assert runs[1].cliques.ceilings.above.any()
 
 
 def test_kernels_agree_as_plain_python_where_every_index_is_checked():

@@ -3,11 +3,14 @@
 import doctest
 from itertools import combinations
 
+import pytest
 from hypothesis import given
 from support.strategies import instances, millionths
 
 import bidcast
 from bidcast.rules import greedy
+
+pytestmark = pytest.mark.quick
 
 
 @given(instances())

@@ -87,6 +87,7 @@ def test_larger_instances_match_scipy(workload, clients, bid, code):
     instance = generate(workload, clients, bid=bid)
     groups = listed_groups(instance, code, 4)
     winners = [r for r in solve(instance, code, "lp", max_width=4).clients if r.served]
+    assert winners
     for winner in random.Random(0).sample(winners, min(len(winners), 8)):
         exact = threshold(instance, winner.id, groups, float_packing)
         assert -1e-4 < millionths(winner.payment) - exact < 1 - 1e-4
@@ -97,7 +98,9 @@ def test_a_price_does_not_depend_on_the_clients_own_bid(workload, clients, bid):
     """Each bid leads to another first basis, other columns and another unit."""
     instance = generate(workload, clients, bid=bid)
     outcome = solve(instance, "mixed", "lp")
-    for client in [c for c in instance.clients if outcome.client(c.id).served][:3]:
+    winners = [client for client in instance.clients if outcome.client(client.id).served]
+    assert len(winners) >= 3
+    for client in winners[:3]:
         price = millionths(outcome.client(client.id).payment)
         for raised in (price + 1, (price + 10**6) // 2 + 1, 10**6, 10**7):
             again = solve(bidding(instance, client, raised), "mixed", "lp").client(client.id)
@@ -194,11 +197,11 @@ def test_a_complete_graph_has_too_many_groups_to_list(width, sends, price):
 
 
 @pytest.mark.parametrize("bid", [None, 1])
-def test_threads_give_the_same_outcome(bid, monkeypatch):
-    instance, copies, copy = generate("paper", 80, held=4, bid=bid), [], ExactRelaxation.copy
+def test_threads_give_the_same_outcome(bid, monkeypatch, spy):
+    instance = generate("paper", 80, held=4, bid=bid)
     expected = solve(instance, "mixed", "lp", threads=1)
     monkeypatch.setattr(posted_prices, "_TRIAL_SECONDS", -1)
-    monkeypatch.setattr(ExactRelaxation, "copy", lambda own: copies.append(own) or copy(own))
+    copies = spy(ExactRelaxation, "copy")
     assert solve(instance, "mixed", "lp", threads=3) == expected
     assert copies
 

@@ -16,6 +16,7 @@ import bidcast
 from bidcast import Client, InputError, Instance, LimitError, generate, solve, verify
 from bidcast.auction import check_terms
 from bidcast.relaxation import column_pricer, subsets
+from bidcast.relaxation.exact import ExactRelaxation
 from bidcast.rules.lp import menus, posted_prices
 from bidcast.rules.lp.definition import DefinedPrices
 from bidcast.runtime.budget import Budget
@@ -64,12 +65,14 @@ def test_so_they_are_on_instances_full_of_ties(instance, code, width):
 
 
 @pytest.mark.parametrize("hubs", [False, True])
-def test_so_they_are_if_every_value_is_first_enclosed(hubs, monkeypatch):
+def test_so_they_are_if_every_value_is_first_enclosed(hubs, monkeypatch, spy):
+    enclosures = spy(subsets.SubsetRelaxation, "_enclosed")
     monkeypatch.setattr(subsets, "_FAR_REACHING", 0)
     if hubs:
         monkeypatch.setattr(column_pricer, "_HUB", 1)
     for seed in range(4):
         check(drawn(seed, [2, 2, 2, 1, 1], ("0.31", "0.500001", "0.77", "1")), "cliques", width=3)
+    assert enclosures
 
 
 def test_a_bundle_of_eight_has_the_listed_menu():
@@ -77,13 +80,15 @@ def test_a_bundle_of_eight_has_the_listed_menu():
 
 
 @pytest.mark.parametrize("margin", [subsets._DUAL_MARGIN, 2.0**-26, -(2.0**-30)])
-def test_enclosed_prices_are_the_defined_ones_whatever_the_floats_give(margin, monkeypatch):
+def test_enclosed_prices_are_the_defined_ones_whatever_the_floats_give(margin, monkeypatch, spy):
     """The wide margin leaves many enclosures undecided; the negative one makes duals too high."""
     monkeypatch.setattr(subsets, "_DUAL_MARGIN", margin)
+    enclosures = spy(subsets.SubsetRelaxation, "_enclosed")
     instance = generate("bundles", 22, seed=1)
     defined = DefinedPrices(instance, check_terms("mixed", "lp", 8, 2, True), Budget())
     for result in solve(instance, "mixed", "lp").clients[:8]:
         assert result.payment == amount(defined(result.id, result.received))
+    assert enclosures
 
 
 def test_a_tie_goes_to_the_larger_set_and_then_by_names():
@@ -104,11 +109,13 @@ def test_few_of_a_long_menus_sets_are_solved(monkeypatch):
     assert 5 <= len(solved) <= 5 * 12
 
 
-def test_threads_give_the_same_outcome(monkeypatch):
+def test_threads_give_the_same_outcome(monkeypatch, spy):
     instance = generate("bundles", 16)
     expected = solve(instance, rule="lp", threads=1)
     monkeypatch.setattr(posted_prices, "_TRIAL_SECONDS", -1)
+    copies = spy(ExactRelaxation, "copy")
     assert solve(instance, rule="lp", threads=3) == expected
+    assert copies
 
 
 @pytest.mark.parametrize("code", ["cycles", "mixed"])
@@ -154,6 +161,7 @@ def test_verify_and_explain_agree_with_the_listed_menu(seed):
     for client in instance.clients:
         told = bidcast.explain(instance, outcome, client.id)
         assert told.price == outcome.client(client.id).payment
+        assert told.winning_bids.keys() == client.bids.keys()
         for want, bid in told.winning_bids.items():
             assert want in menu_choice({**client.bids, want: bid}, listed[client.id])
             assert want not in menu_choice(

@@ -132,7 +132,7 @@ def test_a_cost_that_the_split_does_not_divide_is_rounded_up_once():
     assert {client.payment for client in outcome.clients} == {Decimal("0.666667")}
 
 
-def test_the_shortcuts_for_vector_codes_change_no_result(monkeypatch):
+def test_the_shortcuts_for_vector_codes_change_no_result(spy):
     def results():
         for seed in range(25):
             rng = random.Random(seed)
@@ -146,8 +146,10 @@ def test_the_shortcuts_for_vector_codes_change_no_result(monkeypatch):
             outcome = solve(Instance(clients), "linear", split=2)
             yield outcome.welfare, len(outcome.transmissions) % 2
 
+    shortcuts = spy(vector_search, "_alignment_bound")
     quick = list(results())
-    monkeypatch.setattr(vector_search, "_whole_wants", lambda *_: [])
+    assert shortcuts
+    spy(vector_search, "_whole_wants", instead=lambda *_: [])
     assert [welfare for welfare, _ in results()] == [welfare for welfare, _ in quick]
     assert {odd for _, odd in quick} == {0, 1}
 

@@ -61,7 +61,7 @@ def test_optimum_and_prices_match_a_mip_over_all_groups(
     monkeypatch.setattr(optimum, "FEW_GROUPS", few)
     instance = generate(workload, clients, seed=few, bid=bid)
     outcome, without = solve(instance, code, "vcg"), packing_welfare(instance, code)
-    assert outcome.welfare == without(None)
+    assert outcome.welfare == without(None) > 0
     for client, result in zip(instance.clients, outcome.clients, strict=True):
         for chunk in result.received:
             assert result.payment == without(chunk) - outcome.welfare + client.bids[chunk]
@@ -151,7 +151,7 @@ def test_the_choice_among_ties_depends_on_nothing_but_the_instance(cli, tmp_path
 
 
 @pytest.mark.parametrize("few", [40, 0], ids=["listed", "generated"])
-def test_a_solver_that_lies_cannot_change_a_price(monkeypatch, few):
+def test_a_solver_that_lies_cannot_change_a_price(monkeypatch, spy, few):
     instances = [generate("dense", 12, seed=seed) for seed in range(6)]
     expected = [solve(instance, "mixed", "vcg") for instance in instances]
     honest, rng = CoverLp.solve, np.random.default_rng(0)
@@ -160,9 +160,10 @@ def test_a_solver_that_lies_cannot_change_a_price(monkeypatch, few):
         amounts, duals = honest(lp)
         return amounts * rng.random(len(amounts)), duals * rng.uniform(0.7, 1.4, len(duals))
 
-    monkeypatch.setattr(CoverLp, "solve", noisy)
+    lies = spy(CoverLp, "solve", instead=noisy)
     monkeypatch.setattr(optimum, "FEW_GROUPS", few)
     assert [solve(instance, "mixed", "vcg") for instance in instances] == expected
+    assert lies
 
 
 def test_transmissions_that_miss_the_proven_welfare_are_refused(monkeypatch):

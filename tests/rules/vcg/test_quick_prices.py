@@ -1,7 +1,5 @@
 """Prices from a snapshot of the LP, against those of the full search."""
 
-from collections import Counter
-
 import pytest
 
 from bidcast import generate, solve
@@ -26,30 +24,27 @@ def assert_same(expected):
 
 
 @pytest.mark.parametrize("reach", [12, 10**6])
-def test_snapshots_and_narrow_searches_give_the_same_prices(expected, monkeypatch, reach):
-    used, search = Counter(), quick_prices.BranchAndCut
-
-    def counted(*args):
-        used["narrow"] += 1
-        return search(*args)
-
-    monkeypatch.setattr(quick_prices, "BranchAndCut", counted)
+def test_snapshots_and_narrow_searches_give_the_same_prices(expected, monkeypatch, spy, reach):
+    narrow_searches = spy(quick_prices, "BranchAndCut")
     monkeypatch.setattr(quick_prices, "_SHRINKING", 0)
     monkeypatch.setattr(quick_prices, "_FIRST_REACH", reach)
     assert_same(expected)
-    assert used["narrow"]
+    assert narrow_searches
 
 
-def test_so_they_do_among_generated_groups(monkeypatch):
+def test_so_they_do_among_generated_groups(monkeypatch, spy):
     monkeypatch.setattr(optimum, "FEW_GROUPS", 1)
+    snapshot_solves = spy(LpSnapshot, "solve")
     quick = [solve(instance, "mixed", "vcg") for instance in INSTANCES]
+    assert snapshot_solves
     monkeypatch.setattr(QuickPrices, "cheapest", lambda *_: None)
     assert quick == [solve(instance, "mixed", "vcg") for instance in INSTANCES]
 
 
-def test_a_snapshot_that_fails_leaves_the_price_to_the_search(expected, monkeypatch):
+def test_a_snapshot_that_fails_leaves_the_price_to_the_search(expected, spy):
     def failing(*_):
         raise IllConditioned
 
-    monkeypatch.setattr(LpSnapshot, "solve", failing)
+    failures = spy(LpSnapshot, "solve", instead=failing)
     assert_same(expected)
+    assert failures
