@@ -21,7 +21,7 @@ def world(tmp_path):
 @pytest.fixture
 def run(tmp_path):
     """Starts real servers and clients in ``tmp_path``, and ends them."""
-    with Processes(tmp_path) as processes:
+    with Processes(tmp_path, forks=True) as processes:
         yield processes
 
 

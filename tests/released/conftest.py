@@ -16,7 +16,7 @@ COMMITS = {  # by the protocol that each speaks
 
 @pytest.fixture
 def run(tmp_path):
-    with Processes(tmp_path) as processes:
+    with Processes(tmp_path, forks=True) as processes:
         yield processes
 
 

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.serialization import (
     PrivateFormat,
     PublicFormat,
 )
+from support.broadcast_forks import Fork
 
 from bidcast.broadcast.market.ledger import read_statement
 
@@ -79,15 +80,13 @@ def read_tree(root):
     return {path.relative_to(root).as_posix(): path.read_bytes() for path in files}
 
 
-class Process(subprocess.Popen):
-    """Writes to files, which cannot fill up as a pipe does."""
+class _Logged:
+    """A process that writes to files, which cannot fill up as a pipe does."""
 
-    def __init__(self, command, stem, **options):
+    def _make_files(self, stem):
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
-        with self._out.open("wb") as out, self._err.open("wb") as err:
-            super().__init__(
-                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=out, stderr=err, **options
-            )
+        self._out.write_bytes(b"")
+        self._err.write_bytes(b"")
 
     @property
     def output(self):
@@ -112,32 +111,64 @@ class Process(subprocess.Popen):
         return self.ends()
 
 
-class Processes(ExitStack):
-    """``inside`` is the start of a command that enters a network namespace."""
+class Process(_Logged, subprocess.Popen):
+    def __init__(self, command, stem, **options):
+        self._make_files(stem)
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            super().__init__(
+                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=out, stderr=err, **options
+            )
 
-    def __init__(self, root):
+
+class ForkedProcess(_Logged, Fork):
+    def __init__(self, args, stem, **options):
+        self._make_files(stem)
+        super().__init__(list(map(str, args)), out=str(self._out), err=str(self._err), **options)
+
+
+class Processes(ExitStack):
+    """``inside`` is the start of a command that enters a namespace.
+
+    With ``forks``, a plain ``bidcast`` command is spared its imports. Benchmarks must count them.
+    """
+
+    def __init__(self, root, *, forks=False):
         super().__init__()
-        self.root = root
+        self.root, self._forks = root, forks and sys.platform == "linux"
         self.served, self.state = root / "served", root / "state"
-        self._numbers = count()
+        self._stems = (root / f"process-{number}" for number in count())
 
     def spawn(self, *command, inside=(), **options):
-        stem = self.root / f"process-{next(self._numbers)}"
-        process = self.enter_context(Process([*inside, *command], stem, **options))
+        process = self.enter_context(Process([*inside, *command], next(self._stems), **options))
         self.callback(process.kill)
         return process
 
-    def bidcast(self, *args, prelude=None, **options):
-        """``prelude`` is Python code for the process to run first."""
-        if prelude:
-            code = f"{prelude}\nfrom bidcast.__main__ import main\nmain()"
-            return self.spawn(sys.executable, "-c", code, *args, **options)
-        return self.spawn(sys.executable, "-m", "bidcast", *args, **options)
+    def bidcast(self, *args, prelude=None, fresh=None, inside=(), env=None, **options):
+        """``prelude`` is Python code for the process to run first.
+
+        It runs before any import, in a ``fresh`` interpreter, unless that is declined.
+        """
+        env = dict(env or os.environ)
+        network = inside[-1] if inside[:-1] == ("ip", "netns", "exec") else None
+        fresh = bool(prelude) if fresh is None else fresh
+        is_other_release = env.get("PYTHONPATH") != os.environ.get("PYTHONPATH")
+        is_plain = not (options or is_other_release or (inside and not network))
+        if self._forks and is_plain and not fresh:
+            stem = next(self._stems)
+            process = ForkedProcess(args, stem, env=env, prelude=prelude, network=network)
+            self.callback(process.wait)
+            self.callback(process.kill)
+            return process
+        code = f"{prelude}\nfrom bidcast.__main__ import main\nmain()"
+        program = ("-c", code) if prelude else ("-m", "bidcast")
+        return self.spawn(sys.executable, *program, *args, inside=inside, env=env, **options)
 
     def start_server(self, *args, port=0, compiled=False, environment=(), **options):
         """A server that may not be listening yet. Plain Python starts sooner than Numba."""
         options["env"] = os.environ | ({} if compiled else {"NUMBA_DISABLE_JIT": "1"})
         options["env"].update(environment)
+        if compiled:
+            options["fresh"] = True
         args = "serve", self.served, "--state", self.state, "--port", port, *args
         return self.bidcast(*args, **options)
 

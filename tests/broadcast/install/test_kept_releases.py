@@ -94,7 +94,7 @@ def test_after_a_kill_at_any_step_current_is_one_whole_release(run, served, addr
         old = read_tree(served)
         write_tree(served, {"d/version": b"%d" % steps, "d/twin": b"%d" % steps})
         args = "fetch", address, "--into", into, "--keep", 1
-        status = run.bidcast(*args, prelude=KILL_AT_STEP.format(steps)).wait()
+        status = run.bidcast(*args, prelude=KILL_AT_STEP.format(steps), fresh=False).wait()
         assert read_tree(into / "current") in (old, read_tree(served))
         release = fetch(address, into, keep=1).release
         assert read_tree(into / "current") == read_tree(served)
