@@ -1,15 +1,15 @@
-"""Fleets too large or too slow for one machine, on the tests' made-up network and clock.
+"""Fleets too large or too slow for one machine, on the simulator's network and clock.
 
-The server is real, from the composer to the ledger and the encrypted datagrams, and so is each
-client's protocol. One client also decodes and checks every byte. The others only count symbols, and
-fail to decode as often as RaptorQ does. Processors take no time, so the bytes depend on no machine.
+The server is real, from the composer to the ledger and the encrypted datagrams. So is each client,
+from its first connection to its goodbye. One client also decodes and checks every byte. The others
+only count symbols, and fail to decode as often as RaptorQ does. Processors take no time, so the
+bytes depend on no machine.
 """
 
 import logging
 import sys
 from contextlib import ExitStack
-from functools import lru_cache
-from itertools import groupby
+from functools import cache, lru_cache
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
@@ -21,19 +21,23 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
-from support.broadcast_simulation import LATENCY, Station, World
+from simulator.memory import MemoryStore
+from simulator.processes import quietly
+from simulator.scripted import Newcomer, ScriptedWorld
 
+from bidcast.broadcast.client import transfer
 from bidcast.broadcast.client.diagnosis import Buffer
-from bidcast.broadcast.client.reporter import ProgressReporter
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.patterns import Excludes
 from bidcast.broadcast.fs.source import Source
 from bidcast.broadcast.market.lots.bidder import LotBidder, _Claims
 from bidcast.broadcast.market.lots.layout import token
 from bidcast.broadcast.server.settings import MIN_RATE, PIECE_SIZE
+from bidcast.broadcast.session import client_protocol
 from bidcast.broadcast.transport.rate_control import MBIT
-from bidcast.broadcast.wire.adapter import Adapter
+from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.chunking import Pieces
+from bidcast.broadcast.wire.datagrams import SealedEnvelope
 from bidcast.mechanisms import find
 from bidcast.payload.proofs import prove
 
@@ -42,7 +46,8 @@ RATE = 100 * MBIT
 # headers, and an acknowledgement of its own. A connection is opened, entered and closed: this is
 # what one more client that needs nothing adds to a real run.
 FRAME, SEGMENT, CONNECTION = 66 + 22 + 6 + 66, 1448, 4800
-MANIFEST_HEADERS = 1514 / 1440
+
+_FAREWELL = m.pack([m.Farewell()])
 
 
 class Result(NamedTuple):
@@ -65,11 +70,15 @@ def simulate(clients, files, part, *, answer_seconds=(0, 0), seed=0):
     """Each client lacks its own random ``1 / part`` of the files, and takes so long to answer."""
     random = Random(seed)
     with TemporaryDirectory() as scratch, ExitStack() as stack:
+        stack.enter_context(patch.object(logging.getLogger("bidcast"), "level", logging.ERROR))
+        stack.enter_context(patch.object(client_protocol, "SealedEnvelope", _shared_envelope))
+        stack.enter_context(patch.dict(transfer._BIDDERS, {Pieces: _bidder_for}))
         snapshot = _served(Path(scratch), files, random)
         manifest = snapshot.manifest
         data = snapshot.read([[piece] for piece in range(manifest.chunks)])
         world = _World(
-            *(Path(scratch, "state"), manifest.chunks, 0),
+            Path(scratch, "state"),
+            manifest.chunks,
             data=data,
             manifest=manifest,
             mechanism=find("erasure"),
@@ -79,31 +88,33 @@ def simulate(clients, files, part, *, answer_seconds=(0, 0), seed=0):
             wait_for=clients,
             seed=seed,
         )
-        stack.callback(world.ledger.close, finished=True)
-        stack.enter_context(patch.object(logging.getLogger("bidcast"), "level", logging.ERROR))
+        stack.enter_context(world)
         floor = 0
         for number in range(clients):
             lacked = np.isin(manifest.owners, random.sample(range(files), files // part))
             floor = max(floor, int(manifest.sizes[manifest.refs[lacked]].sum()))
-            kind = _CountingClient if number else _Client
             held = manifest.refs[~lacked].tolist()
-            world.stations.append(kind(world, f"c{number}", held, range(files), None, 0))
-            world.stations[-1].answer_seconds = answer_seconds
-        world.run_until(lambda: all(s.finished for s in world.stations), 3600)
-        seconds = world.now
+            if number:
+                store = _Holdings(world, held)
+            else:
+                store = MemoryStore(manifest.sizes, {piece: data[piece] for piece in held})
+            world.add(_Client(world, f"c{number}", store, answer_seconds))
+        while any(station.fetch.alive for station in world.stations):
+            assert world.now < 3600
+            world.run(0.1)
         world.run(1 + max(answer_seconds))  # for the last receipts
         assert all(world.stations[0].store[n] == piece for n, piece in enumerate(data))
-        assert all(station.finished for station in world.stations)
         bought = {account.client: account.bytes for account in world.statement().accounts()}
         assert bought == {s.id: s.inventory.received_bytes for s in world.stations}
-        listing = round(len(snapshot.encoding(Adapter)[0]) * MANIFEST_HEADERS)
-        sizes = (
-            world.wire_bytes + listing,
-            world.frame_bytes,
-            world.frames * FRAME,
-            clients * CONNECTION,
+        return Result(
+            floor=floor,
+            datagrams=world.wire_bytes,
+            messages=world.frame_bytes,
+            framing=world.frames * FRAME,
+            connections=clients * CONNECTION,
+            lots=len(world.rounds),
+            seconds=max(station.finished for station in world.stations),
         )
-        return Result(floor, *sizes, len(world.rounds), seconds)
 
 
 def _served(scratch, files, random):
@@ -111,68 +122,50 @@ def _served(scratch, files, random):
     for number in range(files):
         (folder / f"file-{number}").write_bytes(random.randbytes(random.randint(10_000, 110_000)))
     hashes = HashCache(scratch / "index", Pieces(PIECE_SIZE))
-    return Source(folder, hashes, 1 << 19, Excludes(()), ()).scan((), 0, _quietly, forgive=True)
+    return Source(folder, hashes, 1 << 19, Excludes(()), ()).scan((), 0, quietly, forgive=True)
 
 
-def _quietly(*progress):
-    pass
-
-
-class _World(World):
-    """Counts the bytes of frames, and hands each burst to all clients at once."""
+class _World(ScriptedWorld):
+    """Counts the frames, but for those of entering and leaving, which ``CONNECTION`` covers."""
 
     frames = frame_bytes = 0
 
     def __init__(self, *args, **options):
         super().__init__(*args, **options)
-        envelope, self.tokens = self.sender.envelope, {}
-        self.envelope = SimpleNamespace(tag=envelope.tag, open=lru_cache(1)(envelope.open))
+        self.tokens = {}  # of each lot's parcels
 
-    def count(self, frame):
-        self.frames += -(-len(frame) // SEGMENT)
-        self.frame_bytes += len(frame)
-
-    def broadcast(self, datagrams):
-        for size, alike in groupby(datagrams, len):
-            run = b"".join(alike)
-            self.after(LATENCY, lambda run=run, size=size: self._arrive(run, size))
-
-    def _arrive(self, run, size):
-        for station in self.stations:
-            station.take(run, size)
+    def on_frame(self, connection, frame, *, up):
+        if connection.fetch.station.protocol.admission and frame != _FAREWELL:
+            self.frames += -(-len(frame) // SEGMENT)
+            self.frame_bytes += len(frame)
 
 
-class _Client(Station):
-    """Reports its progress and confirms what it has stored as often as ``fetch`` does."""
+class _Client(Newcomer):
+    """A first fetch of all the files, with the default buffer. Each answer takes its own time."""
 
-    answer_seconds, confirm_seconds = (0, 0), 0.5
+    buffer = Buffer(4 << 20, 4 << 20)
 
-    def connect(self):
-        super().connect()
-        self.protocol.receiver.accept(self.world.envelope)
-        self._connection = SimpleNamespace(protocol=self.protocol, udp_receiver=None)
-        self._reporter = ProgressReporter(self.agent, Buffer(0, 0), _quietly)
-        self._reporter.follow(self.inventory)
-        self._arrival = 0.0
+    def __init__(self, world, id, store, answer_seconds):
+        super().__init__(world, id, store, range(len(world.manifest.files)))
+        self._answer_seconds = answer_seconds
 
-    def step(self, now):
-        # Each frame takes its own time, but TCP keeps them in order.
-        self.lag = max(self.world.random.uniform(*self.answer_seconds), self._arrival - now + 1e-9)
-        if not self.finished:
-            self._reporter.step(self._connection, now)
-        super().step(now)
+    def answer_delay(self):
+        return self.world.rng.uniform(*self._answer_seconds)
 
-    def take(self, run, size):
-        """Datagrams wake it only if they complete something."""
-        due = self.due
-        super().take(run, size)
-        self.due = 0.0 if self.protocol.receiver.has_news else due
+    def note_received(self, messages):
+        """A thousand copies of every lot's announcement would fill the memory."""
 
-    def later(self, delay, action, data):
-        if action == self.upload:
-            self._arrival = self.world.now + self.lag
-        self.world.count(data)
-        super().later(delay, action, data)
+
+@cache
+def _shared_envelope(key):
+    """Decrypts each run of datagrams once, for all the clients."""
+    envelope = SealedEnvelope(key)
+    return SimpleNamespace(tag=envelope.tag, open=lru_cache(1024)(envelope.open))
+
+
+def _bidder_for(context):
+    is_counting = isinstance(context.inventory.store, _Holdings)
+    return _CountingBidder(context) if is_counting else LotBidder(context)
 
 
 class _CountingBidder(LotBidder):
@@ -193,8 +186,8 @@ class _CountingBidder(LotBidder):
         for stripe, serial in enumerate(incoming.serials):
             if places := [r for each in lacked if (r := incoming.stripes.places(each, stripe))]:
                 sources = incoming.stripes.size(stripe) // incoming.stripes.symbol
-                counter = _SymbolCounter(places, sources, self._inventory.store.world.random)
-                self._incoming[serial] = incoming
+                counter = _SymbolCounter(places, sources, self._inventory.store.world.rng)
+                self._incoming[serial], incoming.decoders[serial] = incoming, counter
                 self._receiver.listen(serial, counter)
 
     def _store_lot(self, won, numbers, blob, *, direct):
@@ -230,18 +223,15 @@ class _SymbolCounter:
         return lambda: None if self._random.random() < 0.01 ** (1 + spare) else b"whole"
 
 
-class _Holdings(bytearray):
+class _Holdings:
     """A store that knows only which pieces it began with."""
 
-    def __contains__(self, piece):
-        return self[piece]
+    def __init__(self, world, held):
+        self.world, self._held = world, np.zeros(len(world.data), np.uint8)
+        self._held[held] = 1
 
+    def flags(self):
+        return bytearray(self._held)
 
-class _CountingClient(_Client):
-    lot_bidder = _CountingBidder
-
-    def make_store(self, has):
-        store = _Holdings(len(self.world.data))
-        store.world, store.read = self.world, _quietly
-        np.frombuffer(store, np.uint8)[has] = 1
-        return store
+    def read(self, pieces):
+        return None

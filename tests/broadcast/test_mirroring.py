@@ -261,19 +261,6 @@ def test_a_client_that_fails_is_not_waited_for(run, code):
     assert "1 of 2 clients finished" in server.ends(1).output
 
 
-def test_those_that_are_here_when_the_wait_ends_share_the_first_lot(run):
-    write_tree(run.served, random_files(100, 1000))
-    server = run.serve("--code", "erasure", "--wait-for", 9, "--wait-timeout", 5)
-    clients = [run.fetch(server, id) for id in "ab"]
-    server.says("of the 9 awaited")
-    for client in clients:
-        client.ends()
-    if not all("the server starts once" in client.log for client in clients):
-        pytest.skip("the clients took too long to start")
-    assert "starting with 2 of" in server.log
-    assert [(c.round, c.amount) for c in run.statement().charges] == [(1, 0)] * 2
-
-
 def test_delete_removes_what_this_fetch_got_and_the_server_then_dropped(run, code):
     write_tree(run.served, {"a/first": b"1", "z": Random(0).randbytes(500_000)})
     options = "--rate", 0.5, "--chunk-size", 4096

@@ -70,6 +70,7 @@ def test_stored_payloads_are_still_made_and_decoded(release, mechanism):
     payloads = list(map(bytes.fromhex, stored(HERE / release / "payloads.json")))
     chunks = {want: f"the {want}".encode() for c in instance.clients for want in c.bids}
     assert bidcast.encode(outcome, chunks) == payloads
+    assert any(client.received for client in outcome.clients)
     for client in instance.clients:
         for want in outcome.client(client.id).received:
             held = {name: chunks[name] for name in client.has if name in chunks}

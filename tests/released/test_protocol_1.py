@@ -107,7 +107,7 @@ def test_a_new_client_fetches_from_a_released_server_but_deletes_nothing(run, re
     assert fetch(server.address, into)[1:4] == (3, 8000, 5)
     assert read_tree(into) == read_tree(run.served)
     assert (into / "file-0").stat().st_mode & 0o100
-    assert all(charge.delivered for charge in run.statement().charges)
+    assert [charge.delivered for charge in run.statement().charges] == [True] * 5
 
 
 @pytest.mark.parametrize("options", [("--code", "erasure"), ("--encrypt",)], ids=" ".join)

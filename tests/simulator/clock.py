@@ -4,18 +4,19 @@ import asyncio
 import heapq
 from itertools import count
 
-_EVENT_SECONDS = 1e-6  # even a busy loop moves time on
-
 
 class Violation(AssertionError):
     """An invariant does not hold."""
 
 
 class Clock:
-    """Runs all events in the order of their times, and of their making."""
+    """Runs all events in the order of their times, and of their making.
 
-    def __init__(self):
-        self.now = 0.0
+    Each takes ``event_seconds``, so that even a busy loop moves time on.
+    """
+
+    def __init__(self, event_seconds=1e-6):
+        self.now, self._event_seconds = 0.0, event_seconds
         self.failure = None
         self._events, self._order = [], count()
 
@@ -37,7 +38,7 @@ class Clock:
                 self.now = max(self.now, end)
                 return False
             when, _, action = heapq.heappop(events)
-            self.now = max(self.now + _EVENT_SECONDS, when)
+            self.now = max(self.now + self._event_seconds, when)
             action()
             if self.failure:
                 raise self.failure

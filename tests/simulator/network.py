@@ -2,17 +2,39 @@
 
 import asyncio
 from collections import deque
-
-from support.broadcast_simulation import singly
+from functools import cached_property, partial
 
 from bidcast.broadcast.errors import Interrupted
-from bidcast.broadcast.wire.datagrams import IPV4, MTU
+from bidcast.broadcast.wire.datagrams import BEACON, IPV4, MTU
 from bidcast.broadcast.wire.messages import Capability
 
 SERVER_SILENCE, CLIENT_SILENCE = 12.0, 10.0  # seconds after which each gives the other up
+HEADERS = 42  # bytes around a datagram: Ethernet, IP and UDP
 
 _HEARTBEAT = 2.0
 _CLOSE = None
+
+
+def singly(runs):
+    """Each datagram of these runs."""
+    return [bytes(data[n : n + size]) for data, size in runs for n in range(0, len(data), size)]
+
+
+def place_of(datagram):
+    """The number of a plain datagram's symbol, or ``None`` for a beacon."""
+    place = int.from_bytes(datagram[12:16], "big")
+    return place if place < BEACON else None
+
+
+class Burst:
+    """What the server sends at one time: runs of datagrams, each with the size of its own."""
+
+    def __init__(self, runs):
+        self.runs = [(bytes(data), size) for data, size in runs]
+
+    @cached_property
+    def datagrams(self):
+        return singly(self.runs)
 
 
 class Link:
@@ -27,23 +49,44 @@ class Link:
     def delay(self):
         return self.latency + self.extra_delay
 
+    def arrival(self, frame, now, *, up):
+        """When a frame reaches the other end, unless it has to wait for an earlier one."""
+        return now + self.delay
+
+    def carry(self, burst, now, rng):
+        """What arrives of a burst: pairs of a delay and some runs."""
+        loss = 1.0 if self.cuts else max(self.loss, self.extra_loss)
+        passing = [
+            (datagram, len(datagram))
+            for datagram in burst.datagrams
+            if len(datagram) + IPV4.udp_overhead <= self.mtu and rng.random() >= loss
+        ]
+        # A longer delay comes with jitter, and so with disorder.
+        return [(self.delay + rng.random() * self.extra_delay, passing)] if passing else []
+
 
 class _Stream:
     """One direction of a TCP connection: in order, and held up while the link is down."""
 
-    def __init__(self, clock, link, deliver):
-        self._clock, self._link, self._deliver = clock, link, deliver
+    def __init__(self, clock, link, deliver, *, up):
+        self._clock, self._link, self._deliver, self._up = clock, link, deliver, up
         self._queue = deque()
         self._closed = False
 
     def send(self, frame):
         if not self._closed:
             self._closed = frame is _CLOSE
-            self._queue.append((self._clock.now + self._link.delay, frame))
+            self._queue.append((self._link.arrival(frame, self._clock.now, up=self._up), frame))
             if len(self._queue) == 1:
                 self._clock.at(self._queue[0][0], self._arrive)
 
+    def drop(self):
+        self._closed = True
+        self._queue.clear()
+
     def _arrive(self):
+        if not self._queue:  # it was dropped
+            return
         if self._link.cuts:
             self._clock.after(0.5, self._arrive)
             return
@@ -64,8 +107,8 @@ class Connection:
         self.backlog = 0
         self.finished = None  # the snapshot on sale when its Bye came
         self.socket = _ClientSocket(self)
-        self.up = _Stream(world.clock, self.link, lambda f: server.loop.post(self._receive, f))
-        self.down = _Stream(world.clock, self.link, self._arrive)
+        self.up = _Stream(world.clock, self.link, partial(server.loop.post, self._receive), up=True)
+        self.down = _Stream(world.clock, self.link, self._arrive, up=False)
         self._heard_at = world.clock.now
         self._open = True
         self.peer = server.protocol.connect(self, fetch.machine.protocol(), world.clock.now)
@@ -86,6 +129,13 @@ class Connection:
             self._open = False
             self.world.on_close(self)
             self.down.send(_CLOSE)
+
+    def reset(self):
+        """Break it at both ends at once, and lose whatever is under way."""
+        self.up.drop()
+        self.down.drop()
+        self._receive(_CLOSE)
+        self._arrive(_CLOSE)
 
     def _receive(self, frame):
         if self.server.alive and not self.server.engine.ended.done():
@@ -118,7 +168,7 @@ class _ClientSocket:
 
     def __init__(self, connection):
         self._connection, self._fetch = connection, connection.fetch
-        self.adapter = self._fetch.machine.protocol()
+        self.adapter = self._fetch.new_adapter()
         self.inbox = asyncio.Queue()
         self._heard_at = self._fetch.loop.time()
         self._open = True
@@ -196,12 +246,13 @@ class HttpClient:
                 await asyncio.sleep(2 * link.delay)
                 while link.cuts:
                     await asyncio.sleep(1)
-                server = self._world.server
+                server = self._world.server_process
                 if not server.is_listening:
                     raise Interrupted("connection refused")
                 server.loop.post(lambda: server.is_listening and route(server, reply))
                 while not (await asyncio.wait([answer], timeout=1))[0]:
-                    if not server.alive and not (server.unplugged and server is self._world.server):
+                    is_dark = server.unplugged and server is self._world.server_process
+                    if not (server.alive or is_dark):
                         raise Interrupted("it closed the connection")
                     if server.is_listening and server.responds and not link.cuts:  # 100 Continue
                         silence.reschedule(self._fetch.loop.time() + CLIENT_SILENCE)
@@ -221,11 +272,9 @@ class UdpSender:
         self._world = world
 
     def send(self, runs, batch):
-        datagrams = singly(runs)
-        if seals := self._world.invariants.seals:
-            seals.on_datagrams(datagrams)
+        self._world.on_burst(burst := Burst(runs))
         for receiver in self._world.udp_receivers:
-            receiver.offer(datagrams)
+            receiver.offer(burst)
         return []
 
 
@@ -239,23 +288,22 @@ class UdpReceiver:
         self._runs = []
         world.udp_receivers.append(self)
 
-    def offer(self, datagrams):
-        link, rng = self._link, self._world.rng
-        loss = 1.0 if link.cuts else max(link.loss, link.extra_loss)
-        passing = [
-            d for d in datagrams if len(d) + IPV4.udp_overhead <= link.mtu and rng.random() >= loss
-        ]
-        if passing:  # a longer delay comes with jitter, and so with disorder
-            delay = link.delay + rng.random() * link.extra_delay
-            self._world.clock.after(delay, lambda: self._arrive(passing))
+    def offer(self, burst):
+        clock = self._world.clock
+        for delay, runs in self._link.carry(burst, clock.now, self._world.rng):
+            clock.after(delay, partial(self._arrive, runs))
 
-    def _arrive(self, datagrams):
-        self._runs += [(datagram, len(datagram), self._loop.time()) for datagram in datagrams]
+    def _arrive(self, runs):
+        now = self._loop.time()
+        self._runs += [(run, size, now) for run, size in runs]
         self.poll()
 
     def poll(self):
         if self._runs and self in self._loop.readers:
             self._loop.post(lambda: self._runs and self._loop.readers.get(self, bool)())
+
+    def widen(self):
+        pass
 
     def fileno(self):
         return self

@@ -31,11 +31,13 @@ _BUFFER = Buffer(4 << 20, 4 << 20)
 _BUSY_SECONDS = 30.0  # after which the watcher has a busy folder read anyway
 
 
-def _quietly(stage, done, total):
+def quietly(stage, done, total):
     pass
 
 
-class _Process:
+class Process:
+    """What the network asks of either side."""
+
     def __init__(self, world, name):
         self.world, self.name = world, name
         self.loop = ProcessLoop(world.clock, self._job_seconds)
@@ -81,7 +83,7 @@ class _SlowSource(Source):
         return super().scan(*args, **options)
 
 
-class Server(_Process):
+class Server(Process):
     """One run of ``bidcast serve``."""
 
     def __init__(self, world):
@@ -150,7 +152,7 @@ class Server(_Process):
             self.ledger,
             roster,
             UdpSender(world),
-            _quietly,
+            quietly,
             self._start_watcher,
             history=History(world.state, world.patching.depth) if world.patching else None,
         )
@@ -187,7 +189,7 @@ class Hooks:
         return self._machine.hook(call.release)
 
 
-class Fetch(_Process):
+class Fetch(Process):
     """One run of ``bidcast fetch``. ``outcome`` becomes its receipt, or the error that ended it."""
 
     def __init__(self, world, machine):
@@ -208,6 +210,9 @@ class Fetch(_Process):
             self.loop.thaw()
             self.loop.post(self.task.cancel)
 
+    def new_adapter(self):
+        return self.machine.protocol()
+
     def interrupt(self):
         self.loop.post(self.task.cancel)
 
@@ -219,7 +224,7 @@ class Fetch(_Process):
             listen=ListenOptions(None, _BUFFER),
             dry_run=False,
             patience=machine.patience,
-            progress=_quietly,
+            progress=quietly,
         )
         placing = DestinationOptions(
             machine.options,

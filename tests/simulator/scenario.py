@@ -126,6 +126,10 @@ class World:
         self.server = Server(self)
         self.served.on_change = lambda: self.server.on_folder_change()
 
+    @property
+    def server_process(self):
+        return self.server
+
     def note(self, event):
         line = f"{self.clock.now:9.4f}  {event}".replace(str(self.root), "")
         self.fingerprint = zlib.crc32(line.encode(), self.fingerprint)
@@ -277,6 +281,10 @@ class World:
         for trigger in self._frames, *names:
             if fault := self._triggers.pop(trigger, None):
                 self._later(self.rng.choice((0, 0.001, 0.03)), fault)
+
+    def on_burst(self, burst):
+        if self.invariants.seals:
+            self.invariants.seals.on_datagrams(burst.datagrams)
 
     def on_close(self, connection):
         self.invariants.on_close(connection)

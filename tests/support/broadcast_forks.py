@@ -17,6 +17,7 @@ from multiprocessing import forkserver
 _PRELOADED = [
     "bidcast.cli.app",
     "bidcast.cli.fetch",
+    "bidcast.cli.ledger",
     "bidcast.cli.serve",
     "bidcast.cli.status",
     "bidcast.broadcast.client.fetching",
@@ -31,10 +32,10 @@ _CLONE_NEWNET = 0x4000_0000
 class Fork:
     """What the tests use of ``subprocess.Popen``. ``network`` names a namespace to enter."""
 
-    def __init__(self, args, *, out, err, env, prelude, network):
+    def __init__(self, args, *, out, err, env, cwd, prelude, network):
         self.args = args
         self._process = _context().Process(
-            target=_run, args=(args, out, err, env, prelude, network)
+            target=_run, args=(args, out, err, env, cwd, prelude, network)
         )
         self._process.start()
         self.pid = self._process.pid
@@ -71,12 +72,13 @@ def _context():
     return context
 
 
-def _run(args, out, err, env, prelude, network):
+def _run(args, out, err, env, cwd, prelude, network):
     for descriptor, path in (0, os.devnull), (1, out), (2, err):
         with open(path, "r+b") as file:
             os.dup2(file.fileno(), descriptor)
     if network:
         _enter_network(network)
+    os.chdir(cwd or ".")
     os.environ.clear()
     os.environ.update(env)
     sys.argv = ["bidcast", *args]

@@ -143,7 +143,7 @@ class Processes(ExitStack):
         self.callback(process.kill)
         return process
 
-    def bidcast(self, *args, prelude=None, fresh=None, inside=(), env=None, **options):
+    def bidcast(self, *args, prelude=None, fresh=None, inside=(), env=None, cwd=None, **options):
         """``prelude`` is Python code for the process to run first.
 
         It runs before any import, in a ``fresh`` interpreter, unless that is declined.
@@ -155,13 +155,15 @@ class Processes(ExitStack):
         is_plain = not (options or is_other_release or (inside and not network))
         if self._forks and is_plain and not fresh:
             stem = next(self._stems)
-            process = ForkedProcess(args, stem, env=env, prelude=prelude, network=network)
+            process = ForkedProcess(args, stem, env=env, cwd=cwd, prelude=prelude, network=network)
             self.callback(process.wait)
             self.callback(process.kill)
             return process
         code = f"{prelude}\nfrom bidcast.__main__ import main\nmain()"
         program = ("-c", code) if prelude else ("-m", "bidcast")
-        return self.spawn(sys.executable, *program, *args, inside=inside, env=env, **options)
+        return self.spawn(
+            sys.executable, *program, *args, inside=inside, env=env, cwd=cwd, **options
+        )
 
     def start_server(self, *args, port=0, compiled=False, environment=(), **options):
         """A server that may not be listening yet. Plain Python starts sooner than Numba."""

@@ -5,7 +5,7 @@ import os
 import shutil
 
 import pytest
-from support.broadcast_simulation import World
+from simulator.scripted import ScriptedWorld
 
 from bidcast import InputError
 from bidcast.broadcast import forget, promote
@@ -29,7 +29,7 @@ class Released(Adapter):
     capabilities = tuple(set(m.Capability) - {m.Capability.TURNS, m.Capability.STAYING})
 
 
-class Site(World):
+class Site(ScriptedWorld):
     def __init__(self, state, rollout=None):
         super().__init__(state, 2, mechanism=find("erasure"), rollout=rollout, release="r1")
         self.peers = {}
@@ -59,7 +59,7 @@ class Site(World):
 
     def restart(self, down=0.0):
         """As after a kill: nothing more is saved."""
-        self.now += down
+        self.clock.now += down
         self.peers = {}
         self.restart_server()
 
@@ -77,7 +77,7 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setattr(orders, "_PATIENCE", 0)  # this server runs only when it is told to
     made = []
     yield lambda *args: made.append(Site(tmp_path / "state", *args)) or made[-1]
-    made[-1].ledger.close(finished=True)
+    made[-1].close()
 
 
 # The roster.
@@ -108,7 +108,7 @@ def test_a_machine_leaves_the_roster_after_thirty_days_away(site, restart):
     net.lose("ada")
     net.run(30)
     for days, expected in (29, 2), (2, 1):
-        net.now += days * DAY
+        net.clock.now += days * DAY
         net.run(1)
         if restart:
             net.restart()
@@ -157,7 +157,6 @@ def test_after_a_restart_the_followers_share_a_stream_though_they_return_one_by_
         net.run(2.5)
     assert not net.rounds
     assert {charge.round for charge in net.finish(seconds=3).charges} == {1}  # without ``d``
-    net.stations.clear()
     net.restart()
     assert net.server.membership.may_sell
 
@@ -226,7 +225,7 @@ def test_a_halt_lasts_through_a_restart_without_its_cause_until_it_is_promoted(s
     net.come("ada", STAGED, m.Follow("staged"))
     net.come("new", m.Installed())
     net.run(20)
-    assert all(turn.halted for id in net.peers for turn in net.heard(id, m.Turn))
+    assert {turn.halted for id in net.peers for turn in net.heard(id, m.Turn)} == {True}
     assert (net.turns(), net.metric("rollout_halted")) == ([], 1)
     assert "Rollout: halted on 'canary', it crashed" in describe(net.status)
     assert promote(net.state) == "r1"
@@ -252,7 +251,7 @@ def test_a_fetch_that_only_stages_gets_its_turn_before_it_leaves_and_keeps_it(si
     parked = m.Installed("r0", staged="r1", why_staged="it waits for 'bidcast activate'")
     net.say("timer", m.Hello("timer", b"\3", b"\0"), parked, m.Bye())
     net.come("ada", STAGED, m.Follow("staged"))
-    net.now += DAY
+    net.clock.now += DAY
     net.run(2)
     assert (net.status["rollout"]["turns"], net.status["rollout"]["halt"]) == (["timer"], None)
     net.come("timer", PROVEN, following=False)

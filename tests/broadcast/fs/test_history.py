@@ -10,7 +10,7 @@ from random import Random
 from types import SimpleNamespace
 
 import pytest
-from support.broadcast_simulation import MemorySource, manifest_of
+from simulator.memory import MemorySource, manifest_of
 
 from bidcast.broadcast.errors import SourceChanged
 from bidcast.broadcast.fs.history import FILE_NAME, History

@@ -143,11 +143,8 @@ def test_all_busy_files_are_left_out_together_but_not_a_log_that_only_grows(serv
 
 @pytest.mark.parametrize("call", ["open", "scandir"])
 def test_a_lack_of_descriptors_is_waited_out_and_not_taken_for_a_change(served, monkeypatch, call):
-    source, real, calls = (
-        source_of(write_tree(served, {"d/a": b"fine"})),
-        getattr(os, call),
-        count(),
-    )
+    source = source_of(write_tree(served, {"d/a": b"fine"}))
+    real, calls, waits = getattr(os, call), count(), []
 
     def scarce(*args, **options):
         if next(calls) in failing:
@@ -155,12 +152,13 @@ def test_a_lack_of_descriptors_is_waited_out_and_not_taken_for_a_change(served, 
         return real(*args, **options)
 
     monkeypatch.setattr(os, call, scarce)
-    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    monkeypatch.setattr("time.sleep", waits.append)
     for place in range(5):
         failing = {next(calls) + 1 + place}
         assert source.snapshot.read([[0]]) == [b"fine"]
         failing = {next(calls) + 1 + place}
         assert source.rescan().manifest.tree.unread == []
+    assert waits
 
 
 def test_too_many_chunks_are_refused_before_hashing(served):
@@ -180,8 +178,9 @@ def test_a_change_that_leaves_no_trace_is_found_only_by_checksum(served):
         trusting, careful = source_of(served), source_of(served, checksum=True)
         memory[:] = b"new"
         assert careful.rescan().read([[0]]) == [b"new"]
-        if (served / "a").stat().st_mtime == 1000:
-            assert trusting.rescan().digest != careful.snapshot.digest
+        if (served / "a").stat().st_mtime != 1000:
+            pytest.skip("on this file system every write to a page changes the file's times")
+        assert trusting.rescan().digest != careful.snapshot.digest
 
 
 def test_private_folders_with_one_inode_number_on_two_devices_are_both_left_out(served, mounts):

@@ -16,6 +16,7 @@ from support.broadcast_site import SHARED, fails_for, logging_as
 from bidcast.broadcast import TransferError, rollback
 from bidcast.broadcast.fs import source
 from bidcast.broadcast.fs.hash_cache import HashCache
+from bidcast.broadcast.server import watcher
 
 DAY = 86_400 * 10**9
 
@@ -62,6 +63,9 @@ def test_linking_and_pruning_have_no_unchanged_file_hashed_again(site, monkeypat
         site.ship(version)
         site.take(keep=1)
     assert not set(hashed) & set(SHARED)
+    overwrite_unnoticeably(site.into / "current/file-0")
+    site.take(keep=1)
+    assert "file-0" in hashed
 
 
 def test_added_files_are_ignored(site, caplog):
@@ -144,14 +148,19 @@ SLIPS = [
     lambda site: _plant_folder(site, "releases/.hook"),
     lambda site: _plant_pipe(site, "releases/.state.json"),
 ]
+LOOKS_SOONER = "from bidcast.broadcast.install import keeper; keeper._LOOK_SECONDS = 0.9"
 
 
-def test_a_follower_recovers_from_any_slip_keeps_its_guards_and_touches_nothing_outside(site):
+def test_a_follower_recovers_from_any_slip_keeps_its_guards_and_touches_nothing_outside(
+    site, monkeypatch
+):
+    monkeypatch.setattr(watcher, "STILL_SECONDS", 0.2)
+    monkeypatch.setattr(watcher, "_STEP_SECONDS", 0.05)
     outside = write_tree(site.root / "outside", {"precious": b"data"})
     shutil.copytree(site.served, site.root / "oldest")
     before = describe(outside)
     site.ship("v2")
-    follower = site.follow()
+    follower = site.follow(prelude=LOOKS_SOONER)
     for number, slip in enumerate(SLIPS, 3):
         slip(site)
         if number % 3 == 0:  # it needs no new release to notice

@@ -12,10 +12,9 @@ def net(request, world):
     net = world(3, mechanism=find(request.param))
     net.ledger.put_on_sale("r1", "")
     station = net.client("a")
-    station.tamper = lambda message: None if isinstance(message, m.Stored) else message
+    station.tamper = lambda message: None if isinstance(message, m.Stored | m.Bye) else message
     net.run_until(lambda: station.finished, 10)
     station.disconnect()
-    net.stations.clear()
     assert delivered(net) == {False}
     return net
 

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
-from support.broadcast_simulation import World
+from simulator.scripted import ScriptedWorld
 
 from bidcast.broadcast import Offer
 from bidcast.broadcast.errors import ProtocolError
@@ -137,6 +137,7 @@ def test_a_released_client_among_new_ones_gets_one_small_lot_at_a_time(model):
     kinds = [
         type(each) for each in old.received if isinstance(each, m.Lot | m.LotWon | m.LotNotice)
     ]
+    assert len(kinds) > 2
     assert kinds == [m.Lot, m.LotWon] * (len(kinds) // 2)
     assert all(sum(sum(runs[1::2]) for runs in lot.parcels) <= 11 for lot in old.got(m.Lot))
     assert not net.server.counts["dropped_claims"]
@@ -228,18 +229,13 @@ def test_any_mix_of_troubles_with_open_lots_bills_each_piece_once(tmp_path_facto
     with (
         patch.multiple(auctioneer, LOT_SIZE=6000, _SMALLEST_LOT=3000, _NOTICE_BYTES=0),
         patch.object(layout, "STRIPE_SIZE", 5000),
+        ScriptedWorld(tmp_path_factory.mktemp("state"), 30, seed=seed, data=data, **options) as net,
     ):
-        net = World(tmp_path_factory.mktemp("state"), 30, seed=seed, data=data, **options)
         for n in range(random.randint(1, 6)):
             has, wants = (random.sample(range(30), random.randint(0, 30)) for _ in range(2))
             bid = random.choice((None, None, lambda now: Offer(now.suggested, now.losses / 4)))
             old = not mechanism.sealed and random.random() < 0.1
             station = net.client(f"c{n}", has, wants, bid=bid, protocol=(Adapter, Protocol2)[old])
             station.loss, station.lag = random.choice((0, 0, 0.3, 1)), random.choice((0, 0.05, 0.2))
-        for _ in range(random.randint(0, 6)):
-            net.run(random.random() * 0.4)
-            random.choice([net.restart_server, *(station.restart for station in net.stations)])()
-        statement = net.finish(seconds=300)
-    net.ledger.close(finished=True)
-    assert statement.cost == sum(sale.cost for _, sale in net.rounds)
+        statement = net.finish_through_crashes(random, longest_calm=0.4)
     assert statement.revenue >= statement.cost or not mechanism.sealed

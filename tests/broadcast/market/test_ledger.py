@@ -302,8 +302,6 @@ def test_the_ledger_counts_all_that_the_link_carried(world, code):
     for id, loss in ("deaf-1", 1), ("deaf-2", 1), ("lossy", 0.2):
         net.client(id).loss = loss
     net.finish()
-    for station in net.stations:
-        station.freeze(2)  # or rounds would go on being called
     net.run(1.2)  # without a clean end, as if the server were then killed
     statement, counts = net.statement(), net.server.counts
     repair = net.sender.repair_bytes
@@ -322,10 +320,11 @@ def test_the_ledger_counts_all_that_the_link_carried(world, code):
 def test_the_status_shows_the_ledgers_balance_after_a_restart(world, code):
     net = world(4, mechanism=find(code))
     station = net.client("a")
-    revenue = net.finish().revenue
+    revenue, paid = net.finish().revenue, station.agent.paid
     net.restart_server()
+    station.restart()
     (row,) = server_status(net.server, "")["clients"]
-    assert row["paid"] * 10**6 == revenue == station.agent.paid > 0
+    assert row["paid"] * 10**6 == revenue == paid > 0
 
 
 def test_names_stay_text_in_the_csv(cli, tmp_path):

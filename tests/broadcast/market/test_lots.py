@@ -10,7 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
-from support.broadcast_simulation import World, place_of
+from simulator.memory import MemoryStore
+from simulator.network import place_of
+from simulator.scripted import Newcomer, ScriptedWorld
 
 from bidcast.broadcast import Offer, Video
 from bidcast.broadcast.errors import ProtocolError, TransferError
@@ -66,18 +68,18 @@ def test_a_lot_is_billed_at_vcg_prices_in_symbols(tmp_path_factory, seed):
     lengths = [random.randint(1, 3) for _ in range(6)]
     cost, chunk = random.choice((1, 7, UNIT)), random.choice((FULL_SYMBOL, 5000))
     sizes, state = [n * FULL_SYMBOL for n in lengths], tmp_path_factory.mktemp("state")
-    net = World(state, 6, sizes, seed=seed, mechanism=ERASURE, cost=cost, chunk_size=chunk)
-    holds, wants, bids = [], [], []
-    for number in range(4):
-        holds.append(set(random.sample(range(6), random.randint(0, 5))))
-        wants.append(set(range(6)) - holds[-1])
-        wants[-1] -= {min(wants[-1])} if number and len(wants[-1]) > 1 else set()
-        bids.append(cost * random.choice((0, 1, 1, 2, 3, 4, 5)) // 4)
-        net.client(str(number), holds[-1], wants[-1], bid=Decimal(bids[-1]) / UNIT)
-    while not net.rounds:
-        net.run(0.001)
-    statement = net.statement()
-    net.ledger.close(finished=True)
+    terms = {"mechanism": ERASURE, "cost": cost, "chunk_size": chunk}
+    with ScriptedWorld(state, 6, sizes, seed=seed, **terms) as net:
+        holds, wants, bids = [], [], []
+        for number in range(4):
+            holds.append(set(random.sample(range(6), random.randint(0, 5))))
+            wants.append(set(range(6)) - holds[-1])
+            wants[-1] -= {min(wants[-1])} if number and len(wants[-1]) > 1 else set()
+            bids.append(cost * random.choice((0, 1, 1, 2, 3, 4, 5)) // 4)
+            net.client(str(number), holds[-1], wants[-1], bid=Decimal(bids[-1]) / UNIT)
+        while not net.rounds:
+            net.run(0.001)
+        statement = net.statement()
     lot = set().union(*wants)
     lacking = [sum(lengths[p] for p in lot - held) for held in holds]
     needed = [sum(lengths[p] for p in wanted) for wanted in wants]
@@ -200,12 +202,13 @@ def test_a_forged_datagram_is_dropped_or_found_out(lots, sealed, direct):
     net.client("a").hear = forge
     net.finish()
     assert len(net.stations[0].got(m.Direct)) == direct
+    assert bool(net.sender.repairs) == sealed  # a dropped one is mended like any loss
 
 
 def test_sealed_datagrams_show_nothing_and_repeat_no_nonce(lots, small_lots):
     net, wire = lots(40, 10_000, sealed=True), []
     net.client("a").loss = 0.2
-    net.client("spy", [], []).hear = wire.append
+    net.client("spy", bid=lambda now: None).hear = wire.append
     net.finish(net.stations[:1])
     net.restart_server()
     net.finish([net.client("b")])
@@ -218,6 +221,17 @@ def test_deaf_clients_are_served_directly_and_little_is_broadcast_for_them(lots,
     net.client("deaf", range(50)).loss = 1
     net.finish()
     assert net.sender.bytes < 0.25 * 250 * 10_000
+
+
+def test_those_that_are_here_when_the_wait_ends_share_the_first_lot(lots, caplog):
+    net = lots(100, 1000, wait_for=9, wait_timeout=5)  # a list long enough to be held back
+    for id, lag in ("a", 0), ("b", 0.3):
+        net.add(Newcomer(net, id, MemoryStore(net.manifest.sizes, {}), range(100))).lag = lag
+    net.run(4.9)
+    assert not any(station.protocol.bidder for station in net.stations)
+    assert caplog.text.count("the server starts once 9 clients have joined") == 2
+    assert [(charge.round, charge.amount) for charge in net.finish().charges] == [(1, 0)] * 2
+    assert "starting with 2 of the 9 awaited" in caplog.text
 
 
 def test_a_late_joiner_shares_what_is_still_to_come(lots, small_lots):
@@ -255,6 +269,7 @@ def test_a_viewer_gets_its_files_in_order(lots):
     viewer.store.write = lambda chunks, data: arrived.extend(chunks) or write(chunks, data)
     net.finish()
     wanted = sorted(arrived)
+    assert len(wanted) == 60
     assert all(arrived.index(chunk) <= 2 * place + 2 for place, chunk in enumerate(wanted))
 
 
@@ -316,16 +331,12 @@ def test_any_mix_of_troubles_ends_with_the_right_files_and_no_double_bill(tmp_pa
     data = [random.randbytes(size) * random.choice((1, 2)) for size in sizes]
     options = {"rate": random.choice((2e4, 1e8)), "deadline": random.choice((0.0005, 0.5))}
     options |= {"sealed": random.random() < 0.5, "mechanism": random.choice((ERASURE, SHARED))}
-    net = World(tmp_path_factory.mktemp("state"), 16, seed=seed, data=data, **options)
-    for n in range(random.randint(1, 5)):
-        has, wants = (random.sample(range(16), random.randint(0, 16)) for _ in range(2))
-        bid = random.choice((None, lambda now: Offer(now.earliest, now.losses / 4)))
-        station = net.client(f"c{n}", has, wants, bid=bid)
-        station.loss, station.jitter = random.choice((0, 0.3, 1)), random.choice((0, 0.03))
-        station.lag = random.choice((0, 0, 0.02))
-    for _ in range(random.randint(0, 6)):
-        net.run(random.random() * 0.05)
-        random.choice([net.restart_server, *(station.restart for station in net.stations)])()
-    statement = net.finish(seconds=300)
-    net.ledger.close(finished=True)
-    assert statement.cost == sum(sale.cost for _, sale in net.rounds)
+    state = tmp_path_factory.mktemp("state")
+    with ScriptedWorld(state, 16, seed=seed, data=data, **options) as net:
+        for n in range(random.randint(1, 5)):
+            has, wants = (random.sample(range(16), random.randint(0, 16)) for _ in range(2))
+            bid = random.choice((None, lambda now: Offer(now.earliest, now.losses / 4)))
+            station = net.client(f"c{n}", has, wants, bid=bid)
+            station.loss, station.jitter = random.choice((0, 0.3, 1)), random.choice((0, 0.03))
+            station.lag = random.choice((0, 0, 0.02))
+        net.finish_through_crashes(random, longest_calm=0.05)

@@ -1,16 +1,17 @@
 """Who gets which patch, and at what price, on the made-up network."""
 
+import itertools
+from contextlib import ExitStack
 from random import Random
 
 import numpy as np
 import pytest
-from support.broadcast_simulation import MemorySource, Station, World, manifest_of
+from simulator.memory import MemorySource, MemoryStore, manifest_of
+from simulator.scripted import ScriptedWorld, Station
 
-from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.market.patches import catalogue, maker
 from bidcast.broadcast.wire import messages as m
-from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.chunking import Pieces
 from bidcast.broadcast.wire.manifest import SHORT_DIGEST, digest, shorten
 from bidcast.mechanisms import find
@@ -51,19 +52,17 @@ class Keeper(Station):
 
     def __init__(self, world, id, releases, wants, bid):
         self.old = [piece for number in releases for piece in world.releases[number]]
-        super().__init__(world, id, (), wants, bid, 0, Adapter)
+        super().__init__(world, id, MemoryStore(world.manifest.sizes, {}), wants, bid)
 
-    def connect(self):
-        listing = self.world.server.seller.sale.auctioneer._maker.catalogue.listing(b"")
-        self.inventory.bases = MemoryBases(listing, self.old)
-        super().connect()
+    def bases_in(self, catalogue):
+        return MemoryBases(catalogue, self.old)
 
     def lose_base(self):
         bases = self.inventory.bases
         bases.pieces[:] = [piece[::-1] for piece in bases.pieces]
 
 
-class Fleet(World):
+class Fleet(ScriptedWorld):
     """Serves the last of the ``releases``. A symbol costs 1, so prices count symbols."""
 
     def __init__(self, state, releases, rule="vcg"):
@@ -80,8 +79,7 @@ class Fleet(World):
         )
 
     def keeper(self, id, *releases, wants=range(PIECES), bid=None):
-        self.stations.append(Keeper(self, id, releases, wants, bid))
-        return self.stations[-1]
+        return self.add(Keeper(self, id, releases, wants, bid))
 
     def outcome(self, stations=None):
         """The symbols that were sold, and what each client has paid."""
@@ -93,15 +91,11 @@ class Fleet(World):
 @pytest.fixture
 def fleet(tmp_path):
     """Makes fleets, each with a state folder of its own."""
-    made = []
-
-    def make(releases=None, rule="vcg"):
-        made.append(Fleet(tmp_path / str(len(made)), releases or versions(2), rule))
-        return made[-1]
-
-    yield make
-    for world in made:
-        world.ledger.close(finished=True)
+    states = (tmp_path / str(number) for number in itertools.count())
+    with ExitStack() as stack:
+        yield lambda releases=None, rule="vcg": stack.enter_context(
+            Fleet(next(states), releases or versions(2), rule)
+        )
 
 
 def alone(fleet, releases, *held):
@@ -278,8 +272,8 @@ def test_only_a_patch_that_was_won_can_be_bad(fleet):
     world = fleet()
     client = world.client("ada")
     client.tamper = lambda one: m.BadPatch(one.chunks[0]) if isinstance(one, m.Stored) else one
-    with pytest.raises(ProtocolError, match="no patch that was won"):
-        world.run(5)
+    world.run(5)
+    assert "no patch that was won" in client.got(m.Refused)[0].reason
 
 
 @RULES
@@ -288,15 +282,21 @@ def test_a_wave_never_costs_more_than_without_patches(fleet, monkeypatch, rule, 
     """Nor does a client that is sent patches pay more than it would alone."""
     monkeypatch.setattr(catalogue, "PART_SIZE", 60_000)
     random = Random(seed)
-    releases = list(versions(4, edit=random.choice((100, 400, 1500))))
+    edit = random.choice((100, 400, 1500))
+    releases = list(versions(4, edit))
     held = [random.sample(range(3), random.randint(1, 3)) for _ in range(random.randint(2, 4))]
     world = fleet(releases, rule)
     clients = [world.keeper(f"c{number}", *each) for number, each in enumerate(held)]
     sold, paid = world.outcome()
     assert sold <= WHOLE
-    for client, each in zip(clients, held, strict=True):
-        if any(lot.base for lot in client.got(m.Lot)):
-            assert paid[client.id] <= alone(fleet, releases, *each)
+    patched = {
+        client.id: each
+        for client, each in zip(clients, held, strict=True)
+        if any(lot.base for lot in client.got(m.Lot))
+    }
+    assert patched or edit == 1500  # such patches may together exceed one stream
+    for id, each in patched.items():
+        assert paid[id] <= alone(fleet, releases, *each)
 
 
 def test_a_patch_that_is_resumed_can_still_be_fetched_directly(fleet):

@@ -195,7 +195,7 @@ def test_a_claim_whose_proof_is_late_does_not_count_until_it_comes(world, caplog
     net = world(2, deadline=0.1)
     net.client("a", [1], bid="0.6")
     slow = net.client("slow", [0], bid="0.6")
-    net.after(0.0045, lambda: setattr(slow, "lag", 0.3))
+    net.clock.after(0.0045, lambda: setattr(slow, "lag", 0.3))
     net.run(0.25)
     assert net.rounds
     assert not any(result.prices for _, result in net.rounds)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
-from support.broadcast_simulation import World
+from simulator.scripted import ScriptedWorld
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.market.lots import auctioneer
@@ -58,15 +58,14 @@ def test_a_lot_is_billed_as_a_ticking_clock_would(tmp_path_factory, seed):
     cost, chunk = random.choice((1, 2, 4)), random.choice((FULL_SYMBOL, 2000))
     sizes, state = [n * FULL_SYMBOL for n in lengths], tmp_path_factory.mktemp("state")
     terms = {"mechanism": RULES["cost-share"], "cost": cost, "chunk_size": chunk}
-    net = World(state, 6, sizes, seed=seed, **terms)
-    holds = [set(random.sample(range(6), random.randint(0, 5))) for _ in range(4)]
-    bids = [random.randint(0, cost) for _ in holds]
-    for number, (held, bid) in enumerate(zip(holds, bids, strict=True)):
-        net.client(str(number), held, bid=Decimal(bid) / UNIT)
-    while not net.rounds:
-        net.run(0.001)
-    statement = net.statement()
-    net.ledger.close(finished=True)
+    with ScriptedWorld(state, 6, sizes, seed=seed, **terms) as net:
+        holds = [set(random.sample(range(6), random.randint(0, 5))) for _ in range(4)]
+        bids = [random.randint(0, cost) for _ in holds]
+        for number, (held, bid) in enumerate(zip(holds, bids, strict=True)):
+            net.client(str(number), held, bid=Decimal(bid) / UNIT)
+        while not net.rounds:
+            net.run(0.001)
+        statement = net.statement()
     lacking = [sum(lengths[p] for p in set(range(6)) - held) for held in holds]
     values = [
         ceil(Fraction(b * n * FULL_SYMBOL, chunk)) for b, n in zip(bids, lacking, strict=True)

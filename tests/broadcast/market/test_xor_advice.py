@@ -1,6 +1,6 @@
 from random import Random
 
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from bidcast.broadcast.market.xor.advice import ClientChunks, advise
@@ -23,8 +23,8 @@ def test_two_clients_share_a_transmission_whenever_they_can(a, b):
         return x == y or (a.holds >> y & 1 and b.holds >> x & 1)
 
     needs = [[chunk for chunk in range(10) if client.needs >> chunk & 1] for client in (a, b)]
-    if any(together(x, y) for x in needs[0] for y in needs[1]):
-        assert together(*advise([a, b], 2, Random(0)))
+    assume(any(together(x, y) for x in needs[0] for y in needs[1]))
+    assert together(*advise([a, b], 2, Random(0)))
 
 
 def test_clients_that_cannot_pair_are_pointed_at_a_cycle():

@@ -169,15 +169,17 @@ def test_a_renamed_file_is_renamed_here_too_or_else_copied(tmp_path, into, monke
     files = random_files(3, 5000)
     source = source_of(write_tree(tmp_path / "new/now", files).parent, PIECES)
     inode = (write_tree(into / "before", files) / "file-0").stat().st_ino
-    replace = os.replace
+    replace, refused = os.replace, []
 
     def across_mounts(old, *args, **options):
         if old == "file-1":
+            refused.append(old)
             raise OSError(errno.EXDEV, "Invalid cross-device link")
         replace(old, *args, **options)
 
     monkeypatch.setattr(os, "replace", across_mounts)
     mirror = copy(source, into, delete=True)
+    assert refused
     assert (mirror.inventory.received_bytes, mirror.tally.deleted) == (0, 4)
     assert (describe(into), (into / "now/file-0").stat().st_ino) == (
         describe(tmp_path / "new"),
@@ -483,7 +485,8 @@ def test_room_is_made_only_once_something_arrives_and_never_silently(
     write_tree(served, {"new": Random(1).randbytes(100_000)})
     write_tree(into, {"old": Random(2).randbytes(100_000)})
     monkeypatch.setattr(space, "free_space", lambda folder: 50_000)
-    with surveyed(source := source_of(served), into, delete=True) as mirror:
+    source = source_of(served, FixedChunks(10_000))
+    with surveyed(source, into, delete=True) as mirror:
         mirror.dry_run()
         assert "would delete 'old' before the new ones are whole" in caplog.text
         mirror.prepare()

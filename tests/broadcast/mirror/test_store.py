@@ -250,8 +250,11 @@ def test_a_file_that_cannot_be_put_in_place_stops_no_other(source, into, mirror)
 
 @pytest.mark.parametrize(("code", "fatal"), [(errno.EINVAL, 0), (errno.ENOTSUP, 0), (errno.EIO, 1)])
 def test_a_folder_that_cannot_be_synced_is_no_failure(source, into, monkeypatch, code, fatal):
+    refused = []
+
     def fsync(descriptor):
         if os.path.isdir(descriptor):
+            refused.append(descriptor)
             raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(os, "fsync", fsync)
@@ -261,6 +264,7 @@ def test_a_folder_that_cannot_be_synced_is_no_failure(source, into, monkeypatch,
     else:
         copy(source, into)
         assert read_tree(into) == FILES
+    assert refused
 
 
 @pytest.mark.parametrize("cut", [CHUNKS, PIECES], ids=["chunks", "pieces"])

@@ -218,8 +218,10 @@ def test_a_client_whose_connection_breaks_in_mid_lot_needs_only_the_rest(run, si
     server, host = lan.serve("--rate", 2), lan.hosts["a"]
     client = lan.fetch("a")
     wait_until(lambda: host.counters()[0] > 300_000)
-    host.run("ss", "--kill", "--tcp", "dport", "=", f":{server.port}")
-    if "trying again" not in client.ends().log:
+    listing = "ss", "--no-header", "--tcp", "dport", "=", f":{server.port}"
+    assert host.run(*listing)
+    if not host.run(*listing, "--kill") and host.run(*listing):
         pytest.skip("this kernel cannot close a socket from outside")
+    assert "trying again" in client.ends().log
     lan.assert_all_came_by_multicast()
     assert lan.status()["sent"] < 1.3 * 600_000

@@ -9,8 +9,8 @@ import sys
 from contextlib import closing
 
 import pytest
+from simulator.network import singly
 from support.broadcast_processes import random_files, wait_until, write_tree
-from support.broadcast_simulation import singly
 
 from bidcast.broadcast.net import udp
 

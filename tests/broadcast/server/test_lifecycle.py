@@ -157,9 +157,10 @@ def test_the_most_clients_fit_or_the_server_says_what_to_raise(run):
     options = *ERASURE, "--max-clients", 1024
     refused = run.start_server(*options, **limited_to(1024, 1024)).ends(2)
     assert "raise that to 1,320, with 'ulimit -n'" in refused.log
-    if resource.getrlimit(resource.RLIMIT_NOFILE)[1] >= 2048:
-        server = run.serve(*options, **limited_to(1024, 2048))
-        assert resource.prlimit(server.pid, resource.RLIMIT_NOFILE) == (1320, 2048)
+    if resource.getrlimit(resource.RLIMIT_NOFILE)[1] < 2048:
+        pytest.skip("the hard limit of open files is below 2,048")
+    server = run.serve(*options, **limited_to(1024, 2048))
+    assert resource.prlimit(server.pid, resource.RLIMIT_NOFILE) == (1320, 2048)
 
 
 @pytest.mark.parametrize(("files", "clients"), [(200, 64), (1024, 728)])

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from support.broadcast_simulation import Bottleneck
+from simulator.scripted import Bottleneck
 
 from bidcast.broadcast.transport.rate_control import MBIT
 from bidcast.broadcast.wire import messages as m
@@ -23,7 +23,7 @@ def test_the_pace_settles_near_a_bottleneck(world, mbit, code, queue):
     megabytes = mbit // 3
     net = transfer(world, megabytes, code)
     station = net.client("a")
-    station.link = Bottleneck(mbit * MBIT, queue)
+    station.bottleneck = Bottleneck(mbit * MBIT, queue)
     net.finish()
     assert net.wire_bytes < 1.15e6 * megabytes
     assert 1e6 * megabytes / station.finished > 0.72 * mbit * MBIT
@@ -41,7 +41,7 @@ def test_random_loss_is_not_taken_for_congestion(world, loss, share):
 @pytest.mark.parametrize("queue", [0.01, 1])
 def test_a_link_far_below_the_first_pace_is_not_taken_for_a_lossy_one(world, queue):
     net = transfer(world, 2, "mixed")
-    net.client("a").link = Bottleneck(0.5 * MBIT, queue)
+    net.client("a").bottleneck = Bottleneck(0.5 * MBIT, queue)
     net.finish()
     assert net.wire_bytes < 1.5 * 2e6
 
@@ -49,10 +49,10 @@ def test_a_link_far_below_the_first_pace_is_not_taken_for_a_lossy_one(world, que
 def test_the_pace_recovers_when_the_bottleneck_goes(world):
     net = transfer(world, 12, rate=40 * MBIT)
     station = net.client("a")
-    station.link = Bottleneck(5 * MBIT, 0.02)
+    station.bottleneck = Bottleneck(5 * MBIT, 0.02)
     net.run(1.5)
     assert net.sender.rate_control.rate < 6 * MBIT
-    station.link = None
+    station.bottleneck = None
     net.run(2.5)
     assert net.sender.rate_control.rate == 40 * MBIT
 
@@ -60,8 +60,7 @@ def test_the_pace_recovers_when_the_bottleneck_goes(world):
 def behind(net, links):
     """A client behind each of these links, where ``None`` is a fast one."""
     for number, link in enumerate(links):
-        station = net.client(f"c{number}")
-        station.link, station.report_at = link, 0
+        net.client(f"c{number}").bottleneck = link
     return net.stations
 
 
@@ -144,7 +143,7 @@ def test_datagrams_grow_again_when_the_client_on_a_narrow_path_has_gone(world, c
     narrow = net.client("narrow")
     narrow.hear = lambda datagram: len(datagram) + 28 <= 600 and datagram
     net.client("stays", bid=lambda now: None)
-    net.finish([narrow])
+    assert net.run_until(lambda: narrow.finished, 60)
     assert net.sender.symbol == 528
-    net.server.dispatch(narrow.peer, m.Bye(), net.now)
+    net.finish([narrow])
     assert net.sender.symbol == 1456

@@ -5,7 +5,8 @@ from random import Random
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.broadcast_simulation import World, place_of
+from simulator.network import place_of
+from simulator.scripted import ScriptedWorld
 
 from bidcast.broadcast import Offer
 from bidcast.broadcast.errors import TransferError
@@ -62,9 +63,9 @@ def test_losing_the_last_datagram_and_the_first_request_hangs_nothing(world):
 def test_losing_the_only_datagram_is_not_taken_for_deafness(world, caplog):
     net = world(1, 10)
     station = net.client("a")
-    station.hear, _ = drop_first(lambda datagram: place_of(datagram) == 0)
+    station.hear, dropped = drop_first(lambda datagram: place_of(datagram) == 0)
     net.finish()
-    assert (station.got(m.Direct), caplog.messages) == ([], [])
+    assert (len(dropped), station.got(m.Direct), caplog.messages) == (1, [], [])
 
 
 def test_a_client_without_udp_is_served_over_the_control_channel(world, caplog):
@@ -109,9 +110,9 @@ def test_stray_datagrams_are_dropped(world):
     station = net.client("a")
 
     def with_strays(data):
-        for stray in (b"", data[:10], random.randbytes(900), data[:-1], data + b"x" * 2000):
-            station.take(stray)
-        station.take(data[:8] + b"\xff" * 4 + data[12:])
+        too_long, unannounced = data + b"x" * 2000, data[:8] + b"\xff" * 4 + data[12:]
+        for stray in b"", data[:10], random.randbytes(900), data[:-1], too_long, unannounced:
+            station.protocol.receiver.datagrams(stray, len(stray), net.now, net.now)
         return data
 
     station.hear = with_strays
@@ -194,31 +195,20 @@ def test_rounds_go_on_after_every_client_has_crashed_at_once(world, step):
 @given(st.integers(0, 2**32))
 def test_any_mix_of_troubles_ends_with_the_right_files_and_no_double_bill(tmp_path_factory, seed):
     random = Random(seed)
-    net = World(
-        tmp_path_factory.mktemp("state"),
-        12,
-        [random.choice((1, 700, 6000)) for _ in range(12)],
-        seed=seed,
-        sealed=random.random() < 0.5,
-        rate=random.choice((2e5, 1e8)),
-        mechanism=random.choice(
-            [
-                row
-                for row in MECHANISMS
-                if row.rule in ("greedy", "sqrt", "cost-share") and not row.coding.lot
-            ]
-        ),
-        deadline=random.choice((0.005, 0.5)),
-    )
-    for n in range(random.randint(1, 5)):
-        has, wants = (random.sample(range(12), random.randint(0, 12)) for _ in range(2))
-        bid = random.choice((None, lambda now: Offer(now.earliest, now.losses / 4)))
-        station = net.client(f"c{n}", has, wants, bid=bid, cache=random.choice((0, 7000, 10**6)))
-        station.loss, station.jitter = random.choice((0, 0.3, 1)), random.choice((0, 0.03))
-        station.lag = random.choice((0, 0, 0.02))
-    for _ in range(random.randint(0, 6)):
-        net.run(random.random() * 0.05)
-        random.choice([net.restart_server, *(station.restart for station in net.stations)])()
-    statement = net.finish()
-    net.ledger.close(finished=True)
-    assert statement.transmissions == sum(len(result.transmissions) for _, result in net.rounds)
+    sizes = [random.choice((1, 700, 6000)) for _ in range(12)]
+    quick = [row for row in MECHANISMS if row.rule in ("greedy", "sqrt", "cost-share")]
+    options = {
+        "sealed": random.random() < 0.5,
+        "rate": random.choice((2e5, 1e8)),
+        "mechanism": random.choice([row for row in quick if not row.coding.lot]),
+        "deadline": random.choice((0.005, 0.5)),
+    }
+    with ScriptedWorld(tmp_path_factory.mktemp("state"), 12, sizes, seed=seed, **options) as net:
+        for n in range(random.randint(1, 5)):
+            has, wants = (random.sample(range(12), random.randint(0, 12)) for _ in range(2))
+            bid = random.choice((None, lambda now: Offer(now.earliest, now.losses / 4)))
+            cache = random.choice((0, 7000, 10**6))
+            station = net.client(f"c{n}", has, wants, bid=bid, cache=cache)
+            station.loss, station.jitter = random.choice((0, 0.3, 1)), random.choice((0, 0.03))
+            station.lag = random.choice((0, 0, 0.02))
+        net.finish_through_crashes(random, longest_calm=0.05)

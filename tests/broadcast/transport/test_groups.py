@@ -7,7 +7,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from hypothesis import given
 from hypothesis import strategies as st
-from support.broadcast_simulation import singly
+from simulator.network import singly
 
 from bidcast.broadcast.transport import sender as sending
 from bidcast.broadcast.transport.rate_control import MBIT
@@ -78,7 +78,7 @@ def fast(world, monkeypatch):
         net = world(40, 100_000, sealed=True, rate=rate, mechanism=find("erasure"))
         net.skip_slow_start()
         client, sent = net.client("a"), []
-        client.hear = lambda d: sent.append(d) or (net.random.random() >= loss and d)
+        client.hear = lambda d: sent.append(d) or (net.rng.random() >= loss and d)
         return net, sent
 
     return make

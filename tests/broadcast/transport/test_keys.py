@@ -29,9 +29,8 @@ def test_the_limit_of_aes_gcm_leaves_room_for_the_longest_transmission():
 
 def test_no_key_is_used_for_long_and_no_datagram_overtakes_its_key(net):
     client = net.client("a")
-    tags, post = overhear(client), client.post
-    # The control channel is slower than the datagrams, as when TCP has to repeat itself.
-    client.peer.channel.send = lambda frame: net.after(0.01, lambda: post(frame))
+    tags = overhear(client)
+    client.downward_lag = 0.01  # behind the datagrams, as when TCP has to repeat itself
     net.finish()
     assert len(tags) >= 4
     assert all(300 <= count < 300 + 50 for count in list(tags.values())[:-1])

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.broadcast_simulation import singly
+from simulator.network import singly
 
 from bidcast.broadcast.transport import receiver as receiving
 from bidcast.broadcast.transport.fec import FecDecoder, encode

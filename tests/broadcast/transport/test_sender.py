@@ -3,7 +3,7 @@
 from random import Random
 
 import pytest
-from support.broadcast_simulation import place_of, singly
+from simulator.network import place_of, singly
 
 from bidcast.broadcast.transport import fec
 from bidcast.broadcast.transport.fec import FecEncoder

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from msgspec import msgpack
-from support.broadcast_simulation import World, singly
+from simulator.network import singly
+from simulator.scripted import ScriptedWorld
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.market.lots.layout import lay_out, pack_lot
@@ -260,22 +261,22 @@ from_server = st.one_of(
 @given(st.lists(from_client, max_size=12), st.lists(from_server, max_size=12))
 @pytest.mark.parametrize("code", ["mixed", "erasure"])
 def test_senseless_messages_harm_no_other_client_and_no_file(tmp_path_factory, code, up, down):
-    net = World(tmp_path_factory.mktemp("state"), 4, deadline=0.01, mechanism=find(code))
-    honest = net.client("honest", [0])
-    rogue = net.admit("rogue")
-    net.server.dispatch(rogue, m.Hello("rogue", b"\6", b"\x09"), 0.0)
-    misled = net.client("misled", [1])
-    misled.tamper = lambda message: None
-    for message in up:
-        net.run(0.002)
-        with suppress(ProtocolError):
-            net.server.dispatch(rogue, message, net.now)
-    for message in down:
-        with suppress(ProtocolError):
-            misled.protocol.receive(message, net.now)
-        net.run(0.002)
-    net.finish([honest])
-    net.ledger.close(finished=True)
+    state = tmp_path_factory.mktemp("state")
+    with ScriptedWorld(state, 4, deadline=0.01, mechanism=find(code)) as net:
+        honest = net.client("honest", [0])
+        rogue = net.admit("rogue")
+        net.server.dispatch(rogue, m.Hello("rogue", b"\6", b"\x09"), 0.0)
+        misled = net.client("misled", [1])
+        misled.tamper = lambda message: None
+        for message in up:
+            net.run(0.002)
+            with suppress(ProtocolError):
+                net.server.dispatch(rogue, message, net.now)
+        for message in down:
+            with suppress(ProtocolError):
+                misled.protocol.receive(message, net.now)
+            net.run(0.002)
+        net.finish([honest])
     assert all(data == net.data[chunk] for chunk, data in misled.store.items())
 
 

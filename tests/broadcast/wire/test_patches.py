@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
-from support.broadcast_simulation import manifest_of
+from simulator.memory import manifest_of
 
 from bidcast.broadcast.errors import ProtocolError
 from bidcast.broadcast.market.lots.layout import lay_out, patch_lot
