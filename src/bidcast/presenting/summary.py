@@ -104,8 +104,8 @@ def _lots(instance: Instance, outcome: Outcome) -> list[str]:
     lots = []
     for lot, group in islice(grouping.of_lot.items(), MOST_LISTED):
         chunks = grouping.parities.lots[lot]
-        parities, served = len(group.transmissions), f"{len(group.members):,}"
-        lots.append((lot + 1, chunks[0], chunks[-1], len(chunks), parities, served))
+        parities, members = len(group.transmissions), f"{len(group.members):,}"
+        lots.append((lot + 1, chunks[0], chunks[-1], len(chunks), parities, members))
     more = len(grouping.groups) - len(lots)
     header = "lot", "from", "to", "chunks", "parities", "served"
     parts = [table(header, lots, "><<>>>") if lots else ""]

@@ -1,6 +1,5 @@
 """Windows: a few blocks that hold much of what one another want, and may be served as one."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +46,11 @@ class WindowFinder:
 
     def __init__(self, code: BlockCode, rng: Rng) -> None:
         wants = code.reduced.wants
-        # There are no more chunks, clients or blocks than requests.
-        counts = partial(np.zeros, len(wants.want), np.int64)
+
+        def counts() -> Longs:
+            # There are no more chunks, clients or blocks than requests.
+            return np.zeros(len(wants.want), np.int64)
+
         self._growth = _Growth(
             wants=wants,
             rings=code.rings,

@@ -277,7 +277,7 @@ def _charged_between(
 ) -> tuple[str, str] | None:
     """The times of the chosen clients' first and last charges in the whole ledger."""
     ends = db.execute("SELECT client, min(round), max(round) FROM charges GROUP BY client")
-    rounds = []
+    rounds: list[int] = []
     for client, first_round, last_round in ends:
         if not is_chosen or is_chosen(client):
             rounds += first_round, last_round

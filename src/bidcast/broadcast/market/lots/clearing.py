@@ -150,11 +150,12 @@ class LotClearing:
             for e in entries
         ]
         # Counted in these smaller units, the cost of a symbol is a whole number too.
-        terms = lacking, [value * chunk for value in values], self._cost * symbol
+        scaled_values = [value * chunk for value in values]
+        symbol_cost = self._cost * symbol
         if self._sealed:
-            count, exact_prices, won = share_lot(*terms)
+            count, exact_prices, won = share_lot(lacking, scaled_values, symbol_cost)
         else:
-            count, exact_prices = auction_lot(*terms)
+            count, exact_prices = auction_lot(lacking, scaled_values, symbol_cost)
             won = [lack <= count for lack in lacking]
         prices, winners = {}, []
         for entry, price, wins in zip(entries, exact_prices, won, strict=True):

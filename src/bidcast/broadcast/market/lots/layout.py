@@ -151,8 +151,17 @@ def pack_lot(
         runs.append(_to_runs(pieces))
         sizes.append(len(blob) if len(blob) < len(data) else 0)
         checks.append(_check(blob) if sizes[-1] else b"")
-    terms = paid, level, secrets.token_bytes(NONCE_SIZE)
-    return Lot(number, symbol, tuple(runs), tuple(sizes), b"".join(checks), *terms), blobs
+    lot = Lot(
+        number=number,
+        symbol=symbol,
+        parcels=tuple(runs),
+        sizes=tuple(sizes),
+        checks=b"".join(checks),
+        paid=paid,
+        level=level,
+        salt=secrets.token_bytes(NONCE_SIZE),
+    )
+    return lot, blobs
 
 
 def patch_lot(

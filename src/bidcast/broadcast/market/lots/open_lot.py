@@ -130,12 +130,18 @@ class OpenLot:
             # It cannot make the server's bytes of these, though it has them.
             bidder.doubt(self.pieces[~(held | self._any(states != HELD))[self.homes]])
             if needed.any() and not self._would_pay_again(bidder, held):
-                parts = self.pieces[wanted], np.flatnonzero(needed), np.flatnonzero(held)
-                proof = bid.proof, peer.nonce, bidder.takes_large_lots
-                pieces, needs, holds = (part.tolist() for part in parts)
-                entries.append(
-                    LotEntry(bidder.id, bid.amount, pieces, needs, holds, *proof, peer.path.deaf)
+                entry = LotEntry(
+                    client=bidder.id,
+                    amount=bid.amount,
+                    pieces=self.pieces[wanted].tolist(),
+                    needed=np.flatnonzero(needed).tolist(),
+                    held=np.flatnonzero(held).tolist(),
+                    proof=bid.proof,
+                    nonce=peer.nonce,
+                    salted=bidder.takes_large_lots,
+                    deaf=peer.path.deaf,
                 )
+                entries.append(entry)
         return entries
 
     def _would_pay_again(self, bidder: LotBidderState, held: Flags) -> bool:
