@@ -6,7 +6,6 @@ It needs root, iproute2, nftables, uftp and rsync; for a delay, vde-switch and v
 are those through the server's interface, both ways, with every header, the manifest and TLS.
 """
 
-import argparse
 import json
 import math
 import os
@@ -15,68 +14,44 @@ import signal
 import subprocess
 import sys
 import sysconfig
-import tarfile
 import time
-import zipfile
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from random import Random
-from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 from harness import heading, row
+from jobs import (
+    MB,
+    copy_wholly,
+    edit_in_the_middle,
+    fleet_of,
+    holding,
+    main,
+    many_files,
+    megabytes,
+    random_files,
+    tree_size,
+    unpacked_wheel,
+    wheel_as_tar,
+)
 from simulated_fleet import simulate
-from testbed import ERASURE, ROOT, Testbed, obstacle, wait_until
+from testbed import ERASURE, ROOT, Testbed, wait_until
 
 from bidcast.broadcast.transport import fec
 
-MB = 10**6
 WITHOUT_RAPTORQ = "import sys; sys.modules['raptorq'] = None"
-SU_WORKS = 'touch /home/ada/note && rm /home/ada/note && test "$(su -c whoami)" = root'
-
-
-def random_files(sizes):
-    def fill(folder):
-        for name, size in sizes.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            with (folder / name).open("wb") as file:
-                for start in range(0, size, 16 * MB):
-                    file.write(os.urandom(min(16 * MB, size - start)))
-
-    return fill
-
-
-def holding(sizes, holdings):
-    """A testbed on which each client starts with these of the served files."""
-
-    def seed(id, folder):
-        for name in holdings[int(id[1:])]:
-            (folder / name).parent.mkdir(exist_ok=True)
-            shutil.copy2(bed.served / name, folder / name)
-
-    bed = Testbed(len(holdings), random_files(sizes), seed)
-    return bed
-
-
-def fleet_of(clients, part, shrink=1):
-    """A testbed on which each lacks its own random part of 400 files, and the floor."""
-    random = Random(clients * part)
-    sizes = {f"file-{number}": random.randint(10_000, 110_000) // shrink for number in range(400)}
-    lacks = [set(random.sample(sorted(sizes), 400 // part)) for _ in range(clients)]
-    floor = max(sum(map(sizes.get, names)) for names in lacks)
-    return holding(sizes, [sizes.keys() - names for names in lacks]), floor
-
-
-def megabytes(*sizes):
-    return [f"{size / MB:.2f}" for size in sizes]
 
 
 def fleet(options):
     names = "erasure", "XOR default", "uftp", "rsync -z to each", "floor"
     heading(
         "A fleet in which each lacks its own random part of 400 files (24 MB): MB on the wire",
-        *("Each lacks", "Clients", *names, "erasure over the floor"),
+        "Each lacks",
+        "Clients",
+        *names,
+        "erasure over the floor",
     )
     curves = {}
     for part, title in ((2, "a half"), (5, "a fifth")):
@@ -134,8 +109,16 @@ def plot_fleet(curves, path, simulated):
 def thousand(options):
     heading(
         "Simulated fleets at 100 Mbit/s: bytes over the floor, each column with those before it",
-        *("Clients", "Files", "Each lacks", "Answers take", "Floor, MB", "Datagrams"),
-        *("Control messages", "Their headers", "Handshakes", "Seconds"),
+        "Clients",
+        "Files",
+        "Each lacks",
+        "Answers take",
+        "Floor, MB",
+        "Datagrams",
+        "Control messages",
+        "Their headers",
+        "Handshakes",
+        "Seconds",
     )
     many, files = 1000 // options.divisor, 4000 // options.divisor
     for clients, count, part, answers in (
@@ -147,41 +130,36 @@ def thousand(options):
         run = simulate(clients, count, part, answer_seconds=answers)
         sums = accumulate((run.datagrams, run.messages, run.framing, run.connections))
         row(
-            *(f"{clients:,}", f"{count:,}", f"1/{part}"),
+            f"{clients:,}",
+            f"{count:,}",
+            f"1/{part}",
             "{} to {} s".format(*answers) if any(answers) else "no time",
-            *(*megabytes(run.floor), *(f"{size / run.floor:.3f}" for size in sums)),
+            *megabytes(run.floor),
+            *(f"{size / run.floor:.3f}" for size in sums),
             f"{run.seconds:.0f}",
         )
-
-
-def hundred(options):
-    heading(
-        "Three runs of that fleet, in which each lacks a fifth",
-        *("Clients", "MB on the wire", "Over the floor", "Repair, MB", "Direct, MB", "Seconds"),
-    )
-    bed, floor = fleet_of(clients := 100 // options.divisor, 5)
-    with bed:
-        for _ in range(3):
-            result = bed.bidcast(*ERASURE)
-            traffic = result.statement.traffic
-            row(
-                *(clients, *megabytes(result.wire), f"{result.wire / floor:.3f}"),
-                *(*megabytes(traffic.repair, traffic.direct), f"{result.seconds:.0f}"),
-            )
 
 
 def crowd(options):
     """The files are small, and the clients yield to the server, as they share its machine."""
     heading(
         "A test of the server: each client lacks a fifth of 400 files, 6 MB in all",
-        *("Clients", "Finished", "Ever lost", "Server's processor seconds", "Server's peak, MB"),
+        "Clients",
+        "Finished",
+        "Ever lost",
+        "Server's processor seconds",
+        "Server's peak, MB",
         "Seconds",
     )
     with fleet_of(300 // options.divisor, 5, shrink=4)[0] as bed:
         result = bed.bidcast(*ERASURE, politely=True)
     row(
-        *(len(bed.hosts), len(result.receipts), bed.log.count(" is lost before ")),
-        *(f"{result.processor[0]:.1f}", f"{result.peaks[0]:.0f}", f"{result.seconds:.0f}"),
+        len(bed.hosts),
+        len(result.receipts),
+        bed.log.count(" is lost before "),
+        f"{result.processor[0]:.1f}",
+        f"{result.peaks[0]:.0f}",
+        f"{result.seconds:.0f}",
     )
 
 
@@ -189,7 +167,9 @@ def pause(options):
     size = 48 * MB // (4 if options.small else 1)
     heading(
         f"{size / MB:g} MB to three empty clients at 100 Mbit/s, of which one is stopped",
-        *("Stopped for", "Over the floor", "Seconds for the others"),
+        "Stopped for",
+        "Over the floor",
+        "Seconds for the others",
     )
     with Testbed(3, random_files({"file": size})) as bed:
         for seconds in (0, 7, math.inf):
@@ -198,9 +178,8 @@ def pause(options):
             def meddle(server, clients, seconds=seconds, before=before, taken=taken):
                 begun, (stopped, *others) = time.perf_counter(), clients
                 wait_until(lambda: bed.wire - before > size / 4)
-                os.kill(
-                    stopped.pid, signal.SIGSTOP
-                )  # send_signal would reap it, and lose its usage
+                # send_signal would reap it, and lose its usage.
+                os.kill(stopped.pid, signal.SIGSTOP)
                 end = time.perf_counter() + seconds
                 while not all(each.output for each in others):  # which is their receipts
                     if time.perf_counter() > end:
@@ -218,8 +197,14 @@ def pause(options):
 def billing(options):
     heading(
         "What each rule of the erasure code recovers; amounts are in costs of 512 KiB",
-        *("Job", "Rule", "Finished", "Revenue over cost", "Bills over cost", "Welfare"),
-        *("MB on the wire", "Processor seconds"),
+        "Job",
+        "Rule",
+        "Finished",
+        "Revenue over cost",
+        "Bills over cost",
+        "Welfare",
+        "MB on the wire",
+        "Processor seconds",
     )
 
     def compare(job, bed, bids=None):
@@ -230,9 +215,14 @@ def billing(options):
             value = sum((bids[a.client] if bids else 1) * a.bytes / (1 << 19) for a in accounts)
             bills = sorted(account.amount / cost for account in accounts)
             row(
-                *(job, rule, len(result.receipts), f"{result.statement.revenue / cost:.5f}"),
-                *(f"{bills[0]:.3f} to {bills[-1]:.3f}", f"{value - cost / 1e6:.1f}"),
-                *(*megabytes(result.wire), "" if bids else f"{sum(result.processor):.1f}"),
+                job,
+                rule,
+                len(result.receipts),
+                f"{result.statement.revenue / cost:.5f}",
+                f"{bills[0]:.3f} to {bills[-1]:.3f}",
+                f"{value - cost / 1e6:.1f}",
+                *megabytes(result.wire),
+                "" if bids else f"{sum(result.processor):.1f}",
             )
 
     with Testbed(5, random_files({f"file-{number}": 6 * MB for number in range(4)})) as bed:
@@ -246,8 +236,13 @@ def billing(options):
 def portable(options):
     heading(
         "That fleet under erasure, with the package raptorq and with it on neither side",
-        *("Each lacks", "Clients", "MB with it", "MB without", "Ratio"),
-        *("A client's processor seconds with it", "Without"),
+        "Each lacks",
+        "Clients",
+        "MB with it",
+        "MB without",
+        "Ratio",
+        "A client's processor seconds with it",
+        "Without",
     )
     for part, title in ((2, "a half"), (5, "a fifth")):
         for clients in (6,) if options.small else (6, 50):
@@ -261,8 +256,14 @@ def portable(options):
 def codecs(options):
     heading(
         "RaptorQ on one block, half of which is replaced by repair symbols: MB a processor second",
-        *("Block, MiB", "Symbol", "raptorq encodes", "Ours", "Ratio"),
-        *("raptorq decodes", "Ours", "Ratio"),
+        "Block, MiB",
+        "Symbol",
+        "raptorq encodes",
+        "Ours",
+        "Ratio",
+        "raptorq decodes",
+        "Ours",
+        "Ratio",
     )
     if not fec.raptorq:
         print("Skipped: it needs the package raptorq.")
@@ -315,7 +316,10 @@ def code_by_bidcast(payload, symbol, lost):
 def zstandard(options):
     heading(
         "Four clients each lack a random fifth of the standard library's sources",
-        *("The first client has", "MB on the wire", "Its bill", "The others' mean bill"),
+        "The first client has",
+        "MB on the wire",
+        "Its bill",
+        "The others' mean bill",
     )
     library, random = Path(sysconfig.get_path("stdlib")), Random(0)
     names = [path for path in sorted(library.rglob("*.py")) if "site-packages" not in path.parts]
@@ -338,7 +342,11 @@ def zstandard(options):
 def loss(options):
     heading(
         "Sixteen clients of that fleet, each losing 5% of the datagrams independently",
-        *("Each lacks", "Code", "MB without loss", "MB with loss", "Ratio"),
+        "Each lacks",
+        "Code",
+        "MB without loss",
+        "MB with loss",
+        "Ratio",
     )
     for part, title, code in (
         (2, "a half", "erasure"),
@@ -356,89 +364,23 @@ def loss(options):
 def update(options):
     heading(
         "Three clients go from NumPy 2.1.2 to 2.1.3: MB on the wire",
-        *("As", "Served", "erasure", "XOR default", "uftp", "rsync -z to each"),
+        "As",
+        "Served",
+        "erasure",
+        "XOR default",
+        "uftp",
+        "rsync -z to each",
     )
-    with TemporaryDirectory() as scratch:
-        old, new = (unpack_numpy(version, Path(scratch)) for version in ("2.1.2", "2.1.3"))
-        for form in ("tree", "tar"):
+    for form, download in ("a tree", unpacked_wheel), ("a tar", wheel_as_tar):
+        old, new = download("numpy", "2.1.2"), download("numpy", "2.1.3")
 
-            def copy(source, folder, form=form):
-                shutil.copytree(source / form, folder, dirs_exist_ok=True)
+        def seed(id, folder, old=old):
+            copy_wholly(old, folder)
 
-            with Testbed(3, lambda f: copy(new, f), lambda _, f: copy(old, f)) as bed:
-                ours = [bed.bidcast(*code, fetch=["--delete"]) for code in (ERASURE, ())]
-                sizes = [each.wire for each in (*ours, bed.uftp(100), bed.rsync("-z"))]
-                row(f"a {form}", *megabytes(tree_size(bed.served), *sizes))
-
-
-def unpack_numpy(version, scratch):
-    root = scratch / version
-    wheel = "--platform", "manylinux2014_x86_64", "--python-version", "3.11", "--only-binary=:all:"
-    download = sys.executable, "-m", "pip", "download", "--no-deps", *wheel, "--dest", root
-    subprocess.run([*download, f"numpy=={version}"], check=True, capture_output=True)
-    zipfile.ZipFile(next(root.glob("*.whl"))).extractall(root / "tree")
-    (root / "tar").mkdir()
-    with tarfile.open(root / "tar/numpy.tar", "w", format=tarfile.GNU_FORMAT) as archive:
-        archive.add(root / "tree", ".")
-    for path in root.rglob("*"):  # or rsync could take two versions of one size for the same
-        os.utime(path, (10**9 + int(version[-1]) * 86400,) * 2)
-    return root
-
-
-def tree_size(root):
-    return sum(
-        path.stat().st_size for path in root.rglob("*") if path.is_file() and not path.is_symlink()
-    )
-
-
-def rootfs(options):
-    heading(
-        "Four clients take a Debian root file system, from three earlier states and from nothing",
-        *("Sender", "Served MB", "MB on the wire", "Seconds"),
-    )
-    if not shutil.which("debootstrap"):
-        print("Skipped: it needs debootstrap, and a Debian mirror.")
-        return
-    with TemporaryDirectory() as scratch:
-        *earlier, latest = debian_states(Path(scratch))
-
-        def seed(id, folder):
-            for state in earlier[int(id[1:]) :][:1]:
-                copy_wholly(state, folder)
-
-        with Testbed(4, lambda folder: copy_wholly(latest, folder), seed, archive=True) as bed:
-            for name, send in (
-                ("erasure", lambda: bed.bidcast(*ERASURE, fetch=["--archive", "--delete"])),
-                ("rsync -z to each", lambda: bed.rsync("-zHAXS", "--numeric-ids")),
-            ):
-                result = send()
-                for id in bed.hosts:
-                    login = "chroot", "--userspec=1000", bed.root / id, "sh", "-c", SU_WORKS
-                    subprocess.run(login, check=True, input=b"secret\n", capture_output=True)
-                row(name, *megabytes(tree_size(bed.served), result.wire), f"{result.seconds:.1f}")
-
-
-def debian_states(scratch):
-    """Four states of one system. Each has more packages, with setuid files or capabilities."""
-    states = [scratch / f"state-{number}" for number in range(4)]
-    quietly = {"check": True, "capture_output": True}
-    private = "unshare", "--mount", "--propagation", "private"  # debootstrap mounts /proc
-    subprocess.run([*private, "debootstrap", "--variant=minbase", "bookworm", states[0]], **quietly)
-    install = "apt-get update && apt-get install -y --no-install-recommends"
-    steps = (
-        f"{install} sudo libcap2-bin iputils-ping && useradd -m ada && echo root:secret | chpasswd",
-        f"{install} acl less nano && setfacl -m u:ada:rx -m d:u:ada:rx /var/log",
-        f"{install} python3-minimal openssh-client curl",
-    )
-    for before, state, step in zip(states, states[1:], steps, strict=False):
-        copy_wholly(before, state)
-        shutil.copytree("/etc/apt/apt.conf.d", state / "etc/apt/apt.conf.d", dirs_exist_ok=True)
-        subprocess.run([*private, "chroot", state, "sh", "-c", step], **quietly)
-    return states
-
-
-def copy_wholly(source, folder):
-    subprocess.run(["cp", "-a", f"{source}/.", folder], check=True)
+        with Testbed(3, partial(copy_wholly, new), seed) as bed:
+            ours = [bed.bidcast(*code, fetch=["--delete"]) for code in (ERASURE, ())]
+            sizes = [each.wire for each in (*ours, bed.uftp(100), bed.rsync("-z"))]
+            row(form, *megabytes(tree_size(bed.served), *sizes))
 
 
 def small(options):
@@ -453,7 +395,10 @@ def small(options):
         heading(
             f"Python's standard library ({count:,} files, {size / MB:.0f} MB) to two empty "
             "clients at 100 Mbit/s",
-            *("Round trip", "Sender", "Of the files' bytes", "Seconds"),
+            "Round trip",
+            "Sender",
+            "Of the files' bytes",
+            "Seconds",
         )
         senders = {
             "erasure": lambda: bed.bidcast(*ERASURE, "--rate", 100),
@@ -475,7 +420,12 @@ def bulk(options):
     heading(
         f"{size / 1e9:g} GB of random bytes to two empty clients: processor seconds, with start-up "
         "and hashing",
-        *("Interfaces", "Sender", "Server", "Each client", "Seconds", "Of the file's bytes"),
+        "Interfaces",
+        "Sender",
+        "Server",
+        "Each client",
+        "Seconds",
+        "Of the file's bytes",
     )
     for batches in (True, False):
         with Testbed(2, random_files({"file": size}), batches=batches) as bed:
@@ -497,22 +447,18 @@ def edit(options):
     size = 1000 * MB // options.divisor
     heading(
         f"One client has {size / 1e9:g} GB of random bytes, of which 4 kB have changed",
-        *("Sender", "MB on the wire", "Seconds"),
+        "Sender",
+        "MB on the wire",
+        "Seconds",
     )
 
     def seed(id, folder):
         shutil.copyfile(bed.served / "file", folder / "file")
-        with (folder / "file").open("r+b") as file:
-            file.seek(size // 3)
-            file.write(os.urandom(4096))
+        edit_in_the_middle(folder / "file")
 
     with Testbed(1, random_files({"file": size}), seed) as bed:
         for name, result in (("erasure", bed.bidcast(*ERASURE)), ("rsync -z", bed.rsync("-z"))):
             row(name, f"{result.wire / MB:.3f}", f"{result.seconds:.1f}")
-
-
-def many_files(count):
-    return random_files({f"d{n // 200}/file-{n}": 100 + n % 1900 for n in range(count)})
 
 
 def unchanged(options):
@@ -531,7 +477,10 @@ def unchanged(options):
 def scale(options):
     heading(
         "The erasure code to one empty client, as the job grows",
-        *("Job", "Seconds", "Server's peak, MB", "Client's peak, MB"),
+        "Job",
+        "Seconds",
+        "Server's peak, MB",
+        "Client's peak, MB",
     )
     jobs = {}
     for size in (1000 * MB // options.divisor, 4000 * MB // options.divisor):
@@ -547,7 +496,11 @@ def scale(options):
 def pace(options):
     heading(
         "One client behind a slower link, without --rate: 8 s of the link, with start-up",
-        *("Link, Mbit/s", "Trouble", "Code", "Of the file's bytes", "Of the link"),
+        "Link, Mbit/s",
+        "Trouble",
+        "Code",
+        "Of the file's bytes",
+        "Of the link",
     )
     tiny, capped = (("--receive-buffer", size) for size in (16384, 212992))
     for mbit, trouble, queue, prepare, fetch in (
@@ -580,7 +533,9 @@ def showcase(options):
     size = 32 * MB // options.divisor
     heading(
         f"Five clients, each lacking its own one of five files of {size / MB:g} MB, at 100 Mbit/s",
-        *("Sender", "Of the missing bytes", "Seconds"),
+        "Sender",
+        "Of the missing bytes",
+        "Seconds",
     )
     sizes = {f"file-{number}": size for number in range(5)}
     with holding(sizes, [sizes.keys() - {name} for name in sizes]) as bed:
@@ -614,7 +569,11 @@ def video(options):
     heading(
         f"Four viewers of {length} segments at 991 kbit/s, holding 80% of each other's "
         f"(Sabre's segment sizes, played {speed} times as fast)",
-        *("Link, Mbit/s of film time", "Sending", "MB on the wire", "Stalls", "Stalled, s of film"),
+        "Link, Mbit/s of film time",
+        "Sending",
+        "MB on the wire",
+        "Stalls",
+        "Stalled, s of film",
     )
     fetch = "--video", segment, "--prefetch", 10 * segment
     codes = {
@@ -625,8 +584,9 @@ def video(options):
     with holding(sizes, holdings) as bed:
         for rate in (3, 5):
             for name, code in codes.items():
-                serve = "--rate", rate * speed, "--chunk-size", 1 << 17, *code
-                result = bed.bidcast(*serve, wants=wants, fetch=fetch)
+                result = bed.bidcast(
+                    "--rate", rate * speed, "--chunk-size", 1 << 17, *code, wants=wants, fetch=fetch
+                )
                 stalls, stalled = (
                     sum(r[k] for r in result.receipts) for k in ("stalls", "stalled")
                 )
@@ -634,44 +594,25 @@ def video(options):
 
 
 TABLES = (
-    *(
-        fleet,
-        hundred,
-        thousand,
-        crowd,
-        pause,
-        portable,
-        codecs,
-        billing,
-        zstandard,
-        loss,
-        update,
-        rootfs,
-    ),
-    *(small, bulk, edit, unchanged, scale, pace, showcase, video),
+    fleet,
+    thousand,
+    crowd,
+    pause,
+    portable,
+    codecs,
+    billing,
+    zstandard,
+    loss,
+    update,
+    small,
+    bulk,
+    edit,
+    unchanged,
+    scale,
+    pace,
+    showcase,
+    video,
 )
 
-
-def main(tables=TABLES, description=__doc__):
-    tables = {table.__name__: table for table in tables}
-    parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help=f"{', '.join(tables)}; default all"
-    )
-    parser.add_argument("--small", action="store_true", help="smaller jobs, to try it out")
-    parser.add_argument("--plot", metavar="FILE", help="where to draw the fleet's figure")
-    options = parser.parse_args()
-    options.divisor = 16 if options.small else 1
-    if unknown := set(options.tables) - tables.keys():
-        parser.error(f"unknown table {unknown.pop()!r}; expected {', '.join(tables)}")
-    absent = [tool for tool in ("uftp", "rsync") if not shutil.which(tool)]
-    reason = obstacle() or (absent and f"they need {' and '.join(absent)}")
-    if reason and options.tables != ["thousand"]:  # which is simulated
-        print(f"Skipped the broadcast benchmarks: {reason}.")
-        return
-    for name in options.tables or tables:
-        tables[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    main(TABLES, __doc__)

@@ -11,8 +11,8 @@ import sys
 import time
 from contextlib import contextmanager
 
-from broadcast import MB, fleet_of, main, megabytes, random_files
 from harness import heading, row
+from jobs import MB, await_releases, fleet_of, main, megabytes, random_files
 from support.broadcast_processes import make_key
 from testbed import Testbed, wait_until
 
@@ -49,8 +49,18 @@ class Fleet:
         self.start_server()
         self.followers = {
             id: run.bidcast(
-                *("fetch", server_name or self.server.address, "--into", bed.root / id, "--json"),
-                *("--credentials", credentials[id], "--follow", "--keep", 3, "--trust", public),
+                "fetch",
+                server_name or self.server.address,
+                "--into",
+                bed.root / id,
+                "--json",
+                "--credentials",
+                credentials[id],
+                "--follow",
+                "--keep",
+                3,
+                "--trust",
+                public,
                 inside=host.inside,
             )
             for id, host in bed.hosts.items()
@@ -72,8 +82,7 @@ class Fleet:
         (self.run.root / "next").replace(self.run.served)
 
     def await_release(self, ids=None):
-        followers = [self.followers[id] for id in ids or self.followers]
-        wait_until(lambda: all(each.output.count("\n") >= self.shipped for each in followers))
+        await_releases([self.followers[id] for id in ids or self.followers], self.shipped)
         self.bed.check(ids=ids, inside="current")
 
     def await_connections(self):
@@ -107,7 +116,10 @@ def slow_link(options):
     size = 20 * MB // (4 if options.small else 1)
     heading(
         f"{size / MB:g} MB to four followers, under --min-rate 20",
-        *("Behind one link of 10 Mbit/s", "Copies", "Moved to TCP", "Seconds for the others"),
+        "Behind one link of 10 Mbit/s",
+        "Copies",
+        "Moved to TCP",
+        "Seconds for the others",
     )
     with following(branch=(4, 10)) as fleet:
         row("all", fleet.copies(size), fleet.on_tcp, "")
@@ -126,21 +138,28 @@ def outage(options):
     size, seconds = (5 * MB, 10) if options.small else (20 * MB, 30)
     heading(
         f"The server is down for {seconds} s, and comes back with {size / MB:g} MB for 4 followers",
-        *("It ended by", "Copies"),
+        "How it went down",
+        "Copies",
     )
     with following() as fleet:
-        for name in "terminate", "kill":
-            getattr(fleet.server, name)()
-            fleet.server.wait()
+        fleet.server.stop()
+        time.sleep(seconds)
+        row("stopped", fleet.copies(size, fleet.start_server))
+        with fleet.bed.without_interface(fleet.bed.home):
+            fleet.server.kill()
             time.sleep(seconds)
-            row(f"SIG{name[:4].upper()}", fleet.copies(size, fleet.start_server))
+        row("killed, with its link dead", fleet.copies(size, fleet.start_server))
 
 
 def interfaces(options):
     size = 20 * MB // (4 if options.small else 1)
     heading(
         f"An interface is deleted, and made again after a second: {size / MB:g} MB to 4 followers",
-        *("Network", "Whose", "Copies of the next release", "If it is in mid-send", "Moved to TCP"),
+        "Network",
+        "Whose",
+        "Copies of the next release",
+        "If it is in mid-send",
+        "Moved to TCP",
     )
     for family in "ipv4", "ipv6":
         for whose in "the server's", "a client's":
@@ -164,7 +183,8 @@ def address(options):
     size = 20 * MB // (4 if options.small else 1)
     heading(
         f"The server's address changes, and its name with it: {size / MB:g} MB to four followers",
-        *("Network", "Copies of the next release"),
+        "Network",
+        "Copies of the next release",
     )
     for family, new in ("ipv4", "10.77.9.9"), ("ipv6", "fd77::99"):
         with Testbed(4, lambda folder: None, family=family) as bed, bed.fresh() as run:
@@ -182,7 +202,10 @@ def ipv6(options):
     size = 20 * MB // (4 if options.small else 1)
     heading(
         f"{size / MB:g} MB to four followers, through a switch that snoops",
-        *("Network", "Copies", "Over IPv4", "Moved to TCP"),
+        "Network",
+        "Copies",
+        "Over IPv4",
+        "Moved to TCP",
     )
     copies = {}
     for family in "ipv4", "ipv6", "link-local":
@@ -195,8 +218,12 @@ def busy(options):
     clients = 20 if options.small else 100
     heading(
         f"{clients} clients forked from one process, on loopback; each lacks a fifth of 400 files",
-        *("MB on loopback", "Over the floor", "Repair, MB", "Direct, MB"),
-        *("Reconnections", "Seconds"),
+        "MB on loopback",
+        "Over the floor",
+        "Repair, MB",
+        "Direct, MB",
+        "Reconnections",
+        "Seconds",
     )
     bed, floor = fleet_of(clients, 5)
     with bed:
@@ -204,8 +231,9 @@ def busy(options):
         for _ in range(1 if options.small else 3):
             with bed.fresh() as run:
                 issue(keys := run.root / "keys", list(bed.hosts))
-                terms = *GUIDE, "--credentials", keys, "--wait-for", clients
-                server = run.serve(*terms, inside=home.inside)
+                server = run.serve(
+                    *GUIDE, "--credentials", keys, "--wait-for", clients, inside=home.inside
+                )
                 before, begun = home.counters("lo")[1], time.perf_counter()
                 command = sys.executable, "-c", FORKED_FLEET, server.address, bed.root, keys
                 fleet = run.spawn(*command, *bed.hosts, inside=home.inside)
@@ -215,9 +243,11 @@ def busy(options):
                 bed.check()
                 traffic = run.statement().traffic
                 row(
-                    *(*megabytes(wire), f"{wire / floor:.3f}"),
+                    *megabytes(wire),
+                    f"{wire / floor:.3f}",
                     *megabytes(traffic.repair, traffic.direct),
-                    *(fleet.ends().log.count("trying again"), f"{seconds:.0f}"),
+                    fleet.ends().log.count("trying again"),
+                    f"{seconds:.0f}",
                 )
 
 

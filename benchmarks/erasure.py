@@ -69,7 +69,10 @@ def main(clients=1000, chunks=10_000):
     heading(
         f"erasure/vcg, {clients:,} clients and {chunks:,} chunks, in yardsticks of "
         f"{yardstick():.2f} s (verify tests 3 prices)",
-        *("Each lacks", *STAGES, "Peak MB", "Parities over the floor"),
+        "Each lacks",
+        *STAGES,
+        "Peak MB",
+        "Parities over the floor",
     )
     for share in (0.2, 0.5):
         seconds, peak, excess = isolated(measure, clients, chunks, share)

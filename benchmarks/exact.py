@@ -65,15 +65,24 @@ def measure(code, workload, clients, bid, payments):
 def timings():
     heading(
         f"`vcg` on {SEEDS} seeds (yardstick {yardstick():.2f} s)",
-        *("Code", "Workload", "Bids", "Payments", "Solved", "Median, yardsticks", "Slowest"),
+        "Code",
+        "Workload",
+        "Bids",
+        "Payments",
+        "Solved",
+        "Median, yardsticks",
+        "Slowest",
         "Peak MB",
     )
     for code, workload, clients, bid, payments in JOBS:
         times, peak = isolated(measure, code, workload, clients, bid, payments)
         ratios = sorted(seconds / yardstick() for seconds in times)
         row(
-            *(f"`{code}`", f"`{workload}` {clients:,}", "at cost" if bid else "uniform"),
-            *("all" if payments else "none", len(times)),
+            f"`{code}`",
+            f"`{workload}` {clients:,}",
+            "at cost" if bid else "uniform",
+            "all" if payments else "none",
+            len(times),
             *([f"{ratios[len(ratios) // 2]:.2f}", f"{ratios[-1]:.2f}"] if times else ["", ""]),
             f"{peak:.0f}",
         )
@@ -96,8 +105,12 @@ def from_scratch(instance, code, outcome):
 def baselines():
     heading(
         "Baselines on seed 0: seconds (welfare)",
-        *("Code", "Workload", "No payments", "kep_solver, no payments"),
-        *("All payments", "A fresh solve for each winner"),
+        "Code",
+        "Workload",
+        "No payments",
+        "kep_solver, no payments",
+        "All payments",
+        "A fresh solve for each winner",
     )
     warm_up()
     for code, workload, clients, *_ in JOBS[:4]:
@@ -105,9 +118,12 @@ def baselines():
         alone, _ = solved(instance, code, False)
         priced, outcome = solved(instance, code, True)
         row(
-            *(f"`{code}`", f"`{workload}` {clients:,}", f"{alone:.3f} ({outcome.welfare:.3f})"),
+            f"`{code}`",
+            f"`{workload}` {clients:,}",
+            f"{alone:.3f} ({outcome.welfare:.3f})",
             by_kep_solver(instance) if code == "cycles" else "",
-            *(f"{priced:.2f}", f"{from_scratch(instance, code, outcome):.1f}"),
+            f"{priced:.2f}",
+            f"{from_scratch(instance, code, outcome):.1f}",
         )
 
 

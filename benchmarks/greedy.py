@@ -69,7 +69,11 @@ def measure(mechanism, workload, clients, bid):
 def timings():
     heading(
         f"Greedy rules, all payments (yardstick {yardstick():.2f} s)",
-        *("Mechanism", "Workload", "Seconds", "Yardsticks", "Peak MB"),
+        "Mechanism",
+        "Workload",
+        "Seconds",
+        "Yardsticks",
+        "Peak MB",
     )
     for mechanism, *job in JOBS:
         seconds, peak = isolated(measure, mechanism, *job)

@@ -63,8 +63,16 @@ def measure(field, *shape):
 def main():
     heading(
         f"`linear`/`vcg` with all payments, {SEEDS} instances in each row",
-        *("Field", "Chunks", "Clients", "Held", "Bids", f"Solved in {ROW_SECONDS} s"),
-        *("Median seconds", "Slowest seconds", "Slowest, yardsticks", "Peak MB"),
+        "Field",
+        "Chunks",
+        "Clients",
+        "Held",
+        "Bids",
+        f"Solved in {ROW_SECONDS} s",
+        "Median seconds",
+        "Slowest seconds",
+        "Slowest, yardsticks",
+        "Peak MB",
     )
     for *shape, bid in ROWS[2:5] if "--quick" in sys.argv else ROWS:
         times, memory = isolated(measure, *shape, bid)

@@ -2,7 +2,7 @@
 
 python benchmarks/lp.py [time] [verify] [welfare] [highs] [shared] [bundles] [prefetch]
 
-``shared`` also runs with release 0.1.0 on the path, for comparison. Times are processor time.
+Times are processor time.
 """
 
 import math
@@ -40,7 +40,11 @@ def times():
     warm_up("lp")
     heading(
         f"`mixed`/`lp` with all prices (yardstick {processor_yardstick():.2f} s)",
-        *("Network", "Yardsticks", "Winners", "Welfare", "Welfare of `greedy`"),
+        "Network",
+        "Yardsticks",
+        "Winners",
+        "Welfare",
+        "Welfare of `greedy`",
     )
     for name in [*PUBLIC[3:], *TIMED, *HARD]:
         instance = network(name)
@@ -71,7 +75,12 @@ def welfare():
     warm_up("lp", "greedy")
     heading(
         "Mean welfare over fresh bids, as a share of `welfare_bound`",
-        *("Network", "Draws", "`greedy`", "`lp`", "Its standard error", "Its worst draw"),
+        "Network",
+        "Draws",
+        "`greedy`",
+        "`lp`",
+        "Its standard error",
+        "Its worst draw",
         "The most that any cover of its winners could give",
     )
     for name in [*PUBLIC, "radio 1,000", "dense 150", "nearly complete 20"]:
@@ -92,7 +101,10 @@ def menus(workload, clients, draws):
     warm_up("lp")
     heading(
         f"`mixed`/`lp` on `{workload}` {clients:,} with three wants each, and every price",
-        *("Seed", "Share of the bound", "Yardsticks by the clock", "Yardsticks of processor time"),
+        "Seed",
+        "Share of the bound",
+        "Yardsticks by the clock",
+        "Yardsticks of processor time",
     )
     shares = []
     for seed in range(draws):
@@ -128,7 +140,9 @@ def highs():
     warm_up()
     heading(
         f"One warm HiGHS solve for each covered client, from a sample of {SAMPLED_WINNERS}",
-        *("Network", "Milliseconds each", "Yardsticks in all"),
+        "Network",
+        "Milliseconds each",
+        "Yardsticks in all",
     )
     for name in ("radio 1,000", "radio 10,000"):
         part = max(split(open_market(network(name))[0]), key=lambda part: len(part.requests))

@@ -52,8 +52,15 @@ def baseline(instance, welfare, prices, sample):
 def main():
     heading(
         "`pairs`/`vcg` with all payments",
-        *("Workload", "Bids", "Winners", "Seconds", "Yardsticks", "Peak MB"),
-        *("rustworkx, seconds", "Winners sampled", "Ratio"),
+        "Workload",
+        "Bids",
+        "Winners",
+        "Seconds",
+        "Yardsticks",
+        "Peak MB",
+        "rustworkx, seconds",
+        "Winners sampled",
+        "Ratio",
     )
     for workload, clients, bid, sample in QUICK if "--quick" in sys.argv else ROWS:
         seconds, memory, welfare, prices = isolated(ours, workload, clients, bid)

@@ -64,7 +64,11 @@ def main():
             slowest([draw(size, size, 3, seed=0) for size in (6, 8)], code)
     heading(
         f"`vcg` with offers: the slowest of {SEEDS} draws, in yardsticks of {yardstick():.2f} s",
-        *("Code", "Clients", "Chunks", "Held", "Time"),
+        "Code",
+        "Clients",
+        "Chunks",
+        "Held",
+        "Time",
     )
     for code, *shape in OFFERS:
         row(code, *shape, slowest([draw(*shape, seed) for seed in range(SEEDS)], code))

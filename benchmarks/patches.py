@@ -11,28 +11,31 @@ import resource
 import shutil
 import sqlite3
 import subprocess
-import sys
-import tarfile
 import time
-import zipfile
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from broadcast import (
+from harness import heading, row
+from jobs import (
     MB,
+    QUIETLY,
+    await_releases,
     copy_wholly,
     debian_states,
+    edit_in_the_middle,
     main,
     many_files,
     megabytes,
     random_files,
     tree_size,
+    unpacked_wheel,
+    wheel_as_tar,
+    write_tar,
 )
-from harness import heading, row
-from releases import await_releases
-from testbed import Testbed, peak_megabytes, processor_seconds, wait_until
+from testbed import ERASURE, Testbed, peak_megabytes, processor_seconds, wait_until
 
 HISTORY = "--history", 3
 WHEELS = {
@@ -41,33 +44,7 @@ WHEELS = {
     "pandas": ("2.2.2", "2.2.3"),
     "ruff": ("0.8.3", "0.8.4"),
 }
-QUIETLY = {"check": True, "capture_output": True}
-
-
-def unpack_wheel(name, version, scratch):
-    """A wheel's files, with times of their own, as a fresh build would have."""
-    wheels, folder = scratch / f"wheel-{name}-{version}", scratch / f"{name}-{version}"
-    target = "--platform", "manylinux2014_x86_64", "--python-version", "3.11", "--only-binary=:all:"
-    download = sys.executable, "-m", "pip", "download", "--no-deps", *target, "--dest", wheels
-    subprocess.run([*download, f"{name}=={version}"], **QUIETLY)
-    zipfile.ZipFile(next(wheels.glob("*.whl"))).extractall(folder)
-    for path in folder.rglob("*"):
-        os.utime(path, (10**9 + int(version[-1]) * 86400,) * 2)
-    return folder
-
-
-def write_tar(folder, file):
-    with tarfile.open(file, "w", format=tarfile.GNU_FORMAT) as archive:
-        archive.add(folder, ".")
-    return file
-
-
-def django_tars(scratch):
-    for number, version in enumerate(("5.1.3", "5.1.4")):
-        (folder := scratch / f"tar-{version}").mkdir()
-        tar = write_tar(unpack_wheel("django", version, scratch), folder / "django.tar")
-        os.utime(tar, (10**9 + number * 86400,) * 2)
-        yield folder
+SU_WORKS = 'touch /home/ada/note && rm /home/ada/note && test "$(su -c whoami)" = root'
 
 
 def databases(scratch):
@@ -89,8 +66,10 @@ def databases(scratch):
 
 def versions_of(name, scratch):
     if name in WHEELS:
-        return [unpack_wheel(name, version, scratch) for version in WHEELS[name]]
-    return list(django_tars(scratch) if name == "django-tar" else databases(scratch))
+        return [unpacked_wheel(name, version) for version in WHEELS[name]]
+    if name == "django-tar":
+        return [wheel_as_tar("django", version) for version in ("5.1.3", "5.1.4")]
+    return databases(scratch)
 
 
 @contextmanager
@@ -163,7 +142,12 @@ def by_zstd(old, new, scratch):
 def updates(options):
     heading(
         "Six updates to one follower with --keep 3: MB",
-        *("Update", "--history 3", "Without", "rsync -z", "casync", "zstd --patch-from"),
+        "Update",
+        "--history 3",
+        "Without",
+        "rsync -z",
+        "casync",
+        "zstd --patch-from",
     )
     for name in ("numpy", "database") if options.small else (*WHEELS, "django-tar", "database"):
         with TemporaryDirectory() as scratch:
@@ -186,31 +170,36 @@ def followers(options):
 def versions(options):
     heading(
         "ruff 0.8.4 to three clients on 0.8.1, 0.8.2 and 0.8.3, with --keep 3: MB",
-        *("--history 3", "Without", "rsync -z to each"),
+        "--history 3",
+        "Without",
+        "rsync -z to each",
     )
-    with TemporaryDirectory() as scratch:
-        *olds, new = (unpack_wheel("ruff", f"0.8.{n}", Path(scratch)) for n in (1, 2, 3, 4))
-        sizes = []
-        for serve in (HISTORY, ()):
-            gather = "--gather", 10, "--wait-for", 3
-            with serving(olds[0], 3) as bed, bed.standing(*serve, *gather) as (_, client):
-                everybody = list(bed.hosts)
-                for folder, ids in zip(
-                    (*olds, new), (everybody, everybody[1:], everybody[2:], everybody), strict=True
-                ):
-                    switch(bed, folder)
-                    before = bed.wire
-                    for fetch in [client(id, "--keep", 3) for id in ids]:
-                        fetch.ends()
-                sizes.append(bed.wire - before)
-                bed.check(inside="current")
-        row(*megabytes(*sizes, by_rsync(olds, new)))
+    *olds, new = (unpacked_wheel("ruff", f"0.8.{n}") for n in (1, 2, 3, 4))
+    sizes = []
+    for serve in (HISTORY, ()):
+        with (
+            serving(olds[0], 3) as bed,
+            bed.standing(*serve, "--gather", 10, "--wait-for", 3) as (_, client),
+        ):
+            everybody = list(bed.hosts)
+            takers = everybody, everybody[1:], everybody[2:], everybody
+            for folder, ids in zip((*olds, new), takers, strict=True):
+                switch(bed, folder)
+                before = bed.wire
+                for fetch in [client(id, "--keep", 3) for id in ids]:
+                    fetch.ends()
+            sizes.append(bed.wire - before)
+            bed.check(inside="current")
+    row(*megabytes(*sizes, by_rsync(olds, new)))
 
 
 def effort(options):
     heading(
         "What ruff takes, to one follower",
-        *("Server", "First byte, s after the change", "Server's peak, MB", "Follower's peak, MB"),
+        "Server",
+        "First byte, s after the change",
+        "Server's peak, MB",
+        "Follower's peak, MB",
     )
     with TemporaryDirectory() as scratch:
         old, new = versions_of("ruff", Path(scratch))
@@ -223,7 +212,10 @@ def unrelated(options):
     size, large = 50 * MB // options.divisor, 1000 * MB // options.divisor
     heading(
         "Where patches cannot help, or have little to do",
-        *("Job", "Server", "MB on the wire", "First byte, s after the change"),
+        "Job",
+        "Server",
+        "MB on the wire",
+        "First byte, s after the change",
     )
     with TemporaryDirectory() as scratch:
         waves = [Path(scratch, f"wave-{number}") for number in range(2)]
@@ -232,9 +224,7 @@ def unrelated(options):
             random_files({"file": size})(folder)
         random_files({"file": large})(edits[0])
         shutil.copytree(*edits)
-        with (edits[1] / "file").open("r+b") as file:
-            file.seek(large // 3)
-            file.write(os.urandom(4096))
+        edit_in_the_middle(edits[1] / "file")
         for job, (old, new), clients, data_from in (
             (f"{size / MB:g} MB of new random bytes, to 10", waves, 10, size // 50 + 300_000),
             (f"4 kB changed in {large / MB:,g} MB, to 1", edits, 1, 4096),
@@ -249,38 +239,55 @@ def unrelated(options):
 def rootfs(options):
     heading(
         "Four clients take a Debian root file system, from three earlier states and from nothing",
-        *("Server", "MB on the wire"),
+        "Sender",
+        "Served MB",
+        "MB on the wire",
+        "Seconds",
     )
     if not shutil.which("debootstrap"):
         print("Skipped: it needs debootstrap, and a Debian mirror.")
         return
-    with TemporaryDirectory() as scratch:
-        *earlier, latest = debian_states(Path(scratch))
+    *earlier, latest = debian_states()
+    mirroring = ["--archive", "--delete"]
+    seeds = {f"c{number}": state for number, state in enumerate(earlier)}
 
-        def seed(id, folder):
-            for state in earlier[int(id[1:]) :][:1]:
-                copy_wholly(state, folder)
+    def seed(id, folder):
+        if id in seeds:
+            copy_wholly(seeds[id], folder)
 
-        gather = "--gather", 120, "--wait-for", 4
-        with (
-            serving(earlier[0], 4, seed=seed, archive=True) as bed,
-            bed.standing(*HISTORY, *gather) as (_, client),
+    with Testbed(4, partial(copy_wholly, latest), seed, archive=True) as bed:
+        for name, send in (
+            ("erasure", lambda: bed.bidcast(*ERASURE, fetch=mirroring)),
+            ("rsync -z to each", lambda: bed.rsync("-zHAXS", "--numeric-ids")),
         ):
-            for state in (*earlier[1:], latest):
-                switch(bed, state)
-                client("c3", "--dry-run", "tmp").ends()  # so that the server reads it
-            before = bed.wire
-            for fetch in [client(id, "--archive", "--delete") for id in bed.hosts]:
-                fetch.ends()
-            row("--history 3", *megabytes(bed.wire - before))
-            bed.check()
+            result = send()
+            for id in bed.hosts:
+                login = ["chroot", "--userspec=1000", bed.root / id, "sh", "-c", SU_WORKS]
+                subprocess.run(login, input=b"secret\n", **QUIETLY)
+            row(name, *megabytes(tree_size(latest), result.wire), f"{result.seconds:.1f}")
+    with (
+        serving(earlier[0], 4, seed=seed, archive=True) as bed,
+        bed.standing(*HISTORY, "--gather", 120, "--wait-for", 4) as (_, client),
+    ):
+        for state in (*earlier[1:], latest):
+            switch(bed, state)
+            client("c3", "--dry-run", "tmp").ends()  # so that the server reads it
+        before = bed.wire
+        for fetch in [client(id, *mirroring) for id in bed.hosts]:
+            fetch.ends()
+        row("--history 3", *megabytes(tree_size(latest), bed.wire - before), "")
+        bed.check()
 
 
 def one_of_many(options):
     count, releases = 30_000 // options.divisor, 6
     heading(
         f"One changed file among {count:,}, with three releases kept: processor seconds of each",
-        *("Follower", "Its server", "rsync --link-dest, at both ends", "Its pruning", "Ratio"),
+        "Follower",
+        "Its server",
+        "rsync --link-dest, at both ends",
+        "Its pruning",
+        "Ratio",
     )
 
     def change(bed):

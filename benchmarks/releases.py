@@ -11,14 +11,9 @@ import subprocess
 import time
 from pathlib import Path
 
-from broadcast import MB, copy_wholly, debian_states, main, megabytes, random_files
 from harness import heading, row
+from jobs import MB, await_releases, copy_wholly, debian_states, main, megabytes, random_files
 from testbed import Testbed, processor_seconds, wait_until
-
-
-def await_releases(clients, count):
-    """Wait until each follower has printed this many receipts."""
-    wait_until(lambda: all(client.output.count("\n") >= count for client in clients))
 
 
 def publish(bed, size):
@@ -32,7 +27,9 @@ def waves(options):
     size, clients, apart = 50 * MB // options.divisor, 10, 5 / options.divisor
     heading(
         f"Three releases of {size / MB:g} MB to {clients} clients that start {apart:g} s apart",
-        *("Sender", "Each release, over the floor", "First byte, s after the change"),
+        "Sender",
+        "Each release, over the floor",
+        "First byte, s after the change",
     )
 
     def staggered(start):
@@ -43,16 +40,8 @@ def waves(options):
         return started
 
     def show(name, wires, delays=()):
-        row(
-            name,
-            *(
-                ", ".join(each)
-                for each in (
-                    [f"{wire / size:.3f}" for wire in wires],
-                    [f"{delay:.1f}" for delay in delays],
-                )
-            ),
-        )
+        floors = ", ".join(f"{wire / size:.3f}" for wire in wires)
+        row(name, floors, ", ".join(f"{delay:.1f}" for delay in delays))
 
     with Testbed(clients, random_files({"file": 1000})) as bed:
         with bed.standing() as (_, client):
@@ -90,7 +79,9 @@ def idle(options):
     clients, seconds = (4, 10) if options.small else (50, 65)
     heading(
         f"{clients} idle followers, for {seconds} s",
-        *("Server, of a core", "Each follower, of a core", "Bytes a second for each"),
+        "Server, of a core",
+        "Each follower, of a core",
+        "Bytes a second for each",
     )
     files = random_files({f"file-{number}": 1000 for number in range(400)})
     with Testbed(clients, files) as bed, bed.standing() as (server, client):
@@ -111,7 +102,10 @@ def months(options):
     count = 200 // options.divisor
     heading(
         f"{count} releases of 1 MB to a follower with --keep 3: the server's, and the follower's",
-        *("After release", "Memory, MB", "Descriptors", "Disk, MB"),
+        "After release",
+        "Memory, MB",
+        "Descriptors",
+        "Disk, MB",
     )
 
     def memory(process):
@@ -141,14 +135,16 @@ def months(options):
 def kept_rootfs(options):
     heading(
         "One client takes a Debian root file system with more packages, under --archive",
-        *("Client", "MB on the wire", "MB more on its disk", "Unchanged files with a second copy"),
+        "Client",
+        "MB on the wire",
+        "MB more on its disk",
+        "Unchanged files with a second copy",
     )
     if not shutil.which("debootstrap"):
         print("Skipped: it needs debootstrap, and a Debian mirror.")
         return
     with Testbed(1, lambda folder: None, archive=True) as bed:
-        (bed.root / "states").mkdir()
-        *_, old, new = debian_states(bed.root / "states")
+        *_, old, new = debian_states()
         for name, fetch in (("in place", ["--delete"]), ("--keep 2", ["--keep", 2])):
             with bed.standing() as (_, client):
                 for state in (old, new):

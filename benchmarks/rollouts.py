@@ -1,4 +1,4 @@
-"""Rollouts to followers, a server that comes back with a new release, and a large roster.
+"""Rollouts to followers, and the status of a large roster.
 
     python benchmarks/rollouts.py [--small] [TABLE ...]
 
@@ -14,8 +14,8 @@ from itertools import accumulate
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from broadcast import MB, main, random_files
 from harness import heading, row
+from jobs import MB, main, random_files
 from testbed import ERASURE, Processes, Testbed, issue, processor_seconds, wait_until
 
 from bidcast.broadcast.fleet.roster import RosterEntry
@@ -30,8 +30,15 @@ class Fleet:
         self.bed, self.run, self.trials = bed, run, bed.root / "trials"
         self.keys = run.root / "keys"
         passes = issue(self.keys, list(bed.hosts))
-        self.options = "--interface", "lan", "--credentials", self.keys, *ERASURE, *options
-        self.server = run.serve(*self.options, inside=bed.home.inside)
+        self.server = run.serve(
+            "--interface",
+            "lan",
+            "--credentials",
+            self.keys,
+            *ERASURE,
+            *options,
+            inside=bed.home.inside,
+        )
         for id, host in bed.hosts.items():
             check = (
                 f"echo begin {id} >> {self.trials}; sleep 1; echo end {id} >> {self.trials}; "
@@ -65,7 +72,11 @@ def waves(options):
     size, clients = 50 * MB // options.divisor, 8 if options.small else 20
     heading(
         f"A release of {size / MB:g} MB to {clients} followers",
-        *("Server", "Release", "Over the floor", "Machines that ran it", "Most on trial at once"),
+        "Server",
+        "Release",
+        "Over the floor",
+        "Machines that ran it",
+        "Most on trial at once",
     )
     canaries = "--canary", "c0", "--canary", "c1", "--batch", 5
     with Testbed(clients, random_files({"file": 1000})) as bed:
@@ -94,40 +105,15 @@ def _has_settled(fleet):
     return all(c["hook_failure"] or c["staged"] == status["release"] for c in status["clients"])
 
 
-def restart(options):
-    size, clients, seconds = 50 * MB // options.divisor, 10, 30
-    heading(
-        f"The server is down for {seconds} s, and comes back with {size / MB:g} MB for {clients} "
-        "followers",
-        *("How it went down", "Over the floor", "Without its roster"),
-    )
-    with Testbed(clients, random_files({"file": 1000})) as bed, bed.fresh() as run:
-        fleet = Fleet(bed, run)
-        for name, is_silent in ("stopped", False), ("its link went dead, and it was killed", True):
-            copies = []
-            for remembers in True, False:
-                if is_silent:
-                    with bed.without_interface(bed.home):
-                        fleet.server.kill()
-                        time.sleep(seconds)
-                else:
-                    fleet.server.stop()
-                    time.sleep(seconds)
-                if not remembers:
-                    (run.state / "roster.sqlite").unlink()
-                fleet.ship("file", size)
-                before, port = bed.wire, fleet.server.port
-                fleet.server = run.serve(*fleet.options, port=port, inside=bed.home.inside)
-                fleet.wait("--clients", clients).ends()
-                copies.append(f"{(bed.wire - before) / size:.3f}")
-                bed.check(inside="current")
-            row(name, *copies)
-
-
 def roster(options):
     heading(
         "bidcast status, of a server with a rollout and a large roster",
-        *("Absent machines", "Options", "Seconds", "Processor seconds", "Of the server", "Lines"),
+        "Absent machines",
+        "Options",
+        "Seconds",
+        "Processor seconds",
+        "Of the server",
+        "Lines",
     )
     for machines in 0, 10_000:
         with TemporaryDirectory() as folder, Processes(Path(folder)) as run:
@@ -152,4 +138,4 @@ def roster(options):
 
 
 if __name__ == "__main__":
-    main((waves, restart, roster), __doc__)
+    main((waves, roster), __doc__)

@@ -34,7 +34,11 @@ def main():
     yardstick = seconds(lambda: floyd_warshall(matrix.copy()))
     heading(
         f"`timed` with every price; a yardstick is {yardstick:.2f} s",
-        *("Clients", "Rounds", "Seconds", "Yardsticks", "Growth"),
+        "Clients",
+        "Rounds",
+        "Seconds",
+        "Yardsticks",
+        "Growth",
     )
     before = None
     for clients in SIZES:
@@ -42,8 +46,13 @@ def main():
         calls = SIZES[-1] // clients  # or only the short timings could fall into a quiet moment
         by_window = seconds(partial(bidcast.solve_rounds, instance), calls)
         growth = f"{by_window / before:.1f}×" if before else ""
-        times = f"{by_window:.2f}", f"{by_window / yardstick:.2f}", growth
-        row(f"{clients:,}", f"{clients // 20:,}", *times)
+        row(
+            f"{clients:,}",
+            f"{clients // 20:,}",
+            f"{by_window:.2f}",
+            f"{by_window / yardstick:.2f}",
+            growth,
+        )
         before = by_window
 
     heading("Ten viewers for 200 rounds, with the baseline", "Films", "By round, s", "By window, s")

@@ -32,7 +32,10 @@ def from_arrays(clients):
     bidcast.solve(bidcast.generate("radio", 50))
     heading(
         f"radio, {clients:,}, from arrays (yardstick {yardstick():.2f} s)",
-        *("Step", "Seconds", "Yardsticks", "Peak MB so far"),
+        "Step",
+        "Seconds",
+        "Yardsticks",
+        "Peak MB so far",
     )
     seconds, instance = timed(lambda: bidcast.generate("radio", clients))
     row("generate", f"{seconds:.1f}", f"{seconds / yardstick():.1f}", f"{memory_mb():.0f}")
@@ -55,7 +58,11 @@ def whole_command(*args):
 def main():
     heading(
         f"mixed/greedy on radio, solve alone (yardstick {yardstick():.2f} s)",
-        *("Clients", "Seconds", "With outcome.clients", "Peak MB", "MB above start"),
+        "Clients",
+        "Seconds",
+        "With outcome.clients",
+        "Peak MB",
+        "MB above start",
     )
     small, large = isolated(solve_alone, 10_000), isolated(solve_alone, 100_000)
     for clients, (seconds, listed, peak, added) in (("10,000", small), ("100,000", large)):
@@ -69,7 +76,10 @@ def main():
         heading(
             f"radio, 1,000,000, from a file of {path.stat().st_size / 1e6:.0f} MB "
             f"(yardstick {yardstick():.2f} s)",
-            *("Command", "Seconds", "Yardsticks", "Peak MB"),
+            "Command",
+            "Seconds",
+            "Yardsticks",
+            "Peak MB",
         )
         for flags in ([], ["--json"]):
             seconds, peak = whole_command("solve", path, *flags)

@@ -87,18 +87,26 @@ def default_length(instance):
 
 
 def lengths():
-    columns = "Instance", "Sent", "Bound", "Field", "Seconds", "Yardsticks", "The default sends"
-    heading("The shortest code", *columns)
+    heading(
+        "The shortest code",
+        "Instance",
+        "Sent",
+        "Bound",
+        "Field",
+        "Seconds",
+        "Yardsticks",
+        "The default sends",
+    )
     for name, instance in cases():
         bidcast.shortest_code(instance, effort=0.01)  # compiles
         seconds, code = checked(instance)
-        times = f"{seconds:.2f}", f"{seconds / yardstick():.1f}"
         row(
             name,
             len(code.transmissions),
             code.lower_bound,
             code.field,
-            *times,
+            f"{seconds:.2f}",
+            f"{seconds / yardstick():.1f}",
             default_length(instance),
         )
 
@@ -114,8 +122,16 @@ def beside_the_lp():
 
 
 def small_graphs():
-    columns = "Graphs", "Count", "As short as `linear`/`vcg`", "Shorter", "Longer", "Bound met"
-    heading("Every problem of 4 and 5 receivers", *columns, "With `--split auto`")
+    heading(
+        "Every problem of 4 and 5 receivers",
+        "Graphs",
+        "Count",
+        "As short as `linear`/`vcg`",
+        "Shorter",
+        "Longer",
+        "Bound met",
+        "With `--split auto`",
+    )
     for name in ("graphs4.txt", "graphs5.txt"):
         gaps, met, rates_met = [], 0, 0
         for instance in graphs(name):
@@ -138,14 +154,31 @@ def known_rates():
         problems["Ring of 20, the next four and the two before"] = circulant(
             20, (1, 2, 3, 4, -1, -2)
         )
-    columns = "Problem", "Unsplit", "Acyclic bound", "Split", "Rate", "Its bound"
-    heading("Broadcast rates", *columns, "Seconds", "Yardsticks")
+    heading(
+        "Broadcast rates",
+        "Problem",
+        "Unsplit",
+        "Acyclic bound",
+        "Split",
+        "Rate",
+        "Its bound",
+        "Seconds",
+        "Yardsticks",
+    )
     for name, instance in problems.items():
         bidcast.shortest_code(instance, split="auto", effort=0.01)  # compiles
         seconds, code = checked(instance, split="auto")
         unsplit = len(bidcast.shortest_code(instance).transmissions)
-        times = f"{seconds:.2f}", f"{seconds / yardstick():.1f}"
-        row(name, unsplit, len(code.witness), code.split, code.rate, code.rate_bound, *times)
+        row(
+            name,
+            unsplit,
+            len(code.witness),
+            code.split,
+            code.rate,
+            code.rate_bound,
+            f"{seconds:.2f}",
+            f"{seconds / yardstick():.1f}",
+        )
 
 
 def repeated_demands():
@@ -153,8 +186,13 @@ def repeated_demands():
     for users, held, files in (5, 2, 2), (8, 3, 3), (10, 4, 4):
         seconds, code = checked(bidcast.generate("caching", users, held=held, files=files))
         optimum = math.comb(users, held + 1) - math.comb(users - files, held + 1)
-        figures = optimum, len(code.transmissions), code.lower_bound, f"{seconds:.2f}"
-        row(f"{users}, {held}, {files}", *figures)
+        row(
+            f"{users}, {held}, {files}",
+            optimum,
+            len(code.transmissions),
+            code.lower_bound,
+            f"{seconds:.2f}",
+        )
 
 
 def large(clients, limit):
@@ -168,12 +206,17 @@ def large(clients, limit):
 
 def at_scale():
     clients = 5_000 if QUICK else 100_000
-    columns = "Time limit", "Sent", "Bound", "Seconds", "Yardsticks", "MB"
-    heading(f"`radio` {clients:,}", *columns)
+    heading(f"`radio` {clients:,}", "Time limit", "Sent", "Bound", "Seconds", "Yardsticks", "MB")
     for limit in (1,) if QUICK else (3, None):
         sent, bound, seconds, peak = isolated(large, clients, limit)
-        times = f"{seconds:.1f}", f"{seconds / yardstick():.1f}"
-        row(limit or "none", f"{sent:,}", f"{bound:,}", *times, f"{peak:.0f}")
+        row(
+            limit or "none",
+            f"{sent:,}",
+            f"{bound:,}",
+            f"{seconds:.1f}",
+            f"{seconds / yardstick():.1f}",
+            f"{peak:.0f}",
+        )
     print(f"\nThe default sends {default_length(bidcast.generate('radio', clients, bid=1))}.")
 
 

@@ -1,7 +1,7 @@
 """The fast reader of large JSON instances of the usual shape.
 
 It takes only what it is sure of. For anything else, faults included, it gives ``None``, and the
-general reader decides and words the message. docs/benchmarks.md compares it with msgspec alone.
+general reader decides and words the message. benchmarks/README.md compares it with msgspec.
 """
 
 import re
