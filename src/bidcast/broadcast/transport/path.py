@@ -134,7 +134,9 @@ class PathController:
         self._adjust()
         log.warning(
             "packets of %d bytes do not reach %s; trying an MTU of %d (--mtu sets it at once)",
-            *(packet, quote(path.id), smaller),
+            packet,
+            quote(path.id),
+            smaller,
         )
         return True
 

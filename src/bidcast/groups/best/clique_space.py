@@ -169,7 +169,8 @@ def work_out_fits(graph: SearchGraph, cache: FitCache, row: Row, bit: int) -> in
 def fits_with_client(graph: SearchGraph, cache: FitCache, row: Row, bit: int) -> int:
     """The offset in ``cache.words`` of those whose want the client at ``bit`` holds or shares."""
     key = graph.near.start[graph.chunks] + row.start + bit  # above the keys of the other kind
-    if cached := _look_up(cache, key):
+    cached = _look_up(cache, key)
+    if cached:
         return cached
     mask = _add_empty_mask(graph, cache, row, key)
     client = graph.near.items[row.start + bit]

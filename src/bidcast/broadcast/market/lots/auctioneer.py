@@ -349,6 +349,7 @@ class LotAuctioneer(Auctioneer[LotBidderState]):
             log.warning(
                 "clients have paid %s of a cost of %s, as under %s those that share a stream pay "
                 "little; --rule cost-share would recover all of it",
-                *(format_amount(counts["revenue"]), format_amount(counts["cost"])),
+                format_amount(counts["revenue"]),
+                format_amount(counts["cost"]),
                 self._config.mechanism.name,
             )

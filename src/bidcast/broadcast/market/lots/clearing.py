@@ -169,10 +169,14 @@ class LotClearing:
             name = digest(
                 manifest.digests_of([p for each in packed_lot.parcels for p in each.pieces])
             )
+            round_number = self._ledger.bill_lot(parities, name, winners)
             log.debug(
                 "round %d: %d of %d bidders served by %d symbols, revenue %s",
-                *(self._ledger.bill_lot(parities, name, winners), len(winners), len(entries)),
-                *(count, format_amount(sum(prices.values()))),
+                round_number,
+                len(winners),
+                len(entries),
+                count,
+                format_amount(sum(prices.values())),
             )
         return Sale(prices, (), parities.worth(1), parities.worth(self._cost))
 
