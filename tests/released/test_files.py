@@ -62,10 +62,10 @@ def test_stored_payloads_of_a_split_code_are_still_made_and_decoded():
 
 
 @pytest.mark.parametrize(
-    ("release", "mechanism"), [("first", "mixed-greedy"), ("second", "erasure-vcg")]
+    ("release", "name"), [("first", "unicast.mixed-greedy"), ("second", "bundles.erasure-vcg")]
 )
-def test_stored_payloads_are_still_made_and_decoded(release, mechanism):
-    path = HERE / release / "outcomes" / f"unicast.{mechanism}.json"
+def test_stored_payloads_are_still_made_and_decoded(release, name):
+    path = HERE / release / "outcomes" / f"{name}.json"
     outcome, instance = bidcast.load_outcome(path), instance_of(path)
     payloads = list(map(bytes.fromhex, stored(HERE / release / "payloads.json")))
     chunks = {want: f"the {want}".encode() for c in instance.clients for want in c.bids}

@@ -83,6 +83,7 @@ def test_a_bundle_of_eight_has_the_listed_menu():
 def test_enclosed_prices_are_the_defined_ones_whatever_the_floats_give(margin, monkeypatch, spy):
     """The wide margin leaves many enclosures undecided; the negative one makes duals too high."""
     monkeypatch.setattr(subsets, "_DUAL_MARGIN", margin)
+    monkeypatch.setattr(subsets, "_FAR_REACHING", 0)
     enclosures = spy(subsets.SubsetRelaxation, "_enclosed")
     instance = generate("bundles", 22, seed=1)
     defined = DefinedPrices(instance, check_terms("mixed", "lp", 8, 2, True), Budget())
