@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit
+from typer import Argument
 
 from bidcast.broadcast.options import ActivateOptions
 from bidcast.cli.flags import with_flags
-from bidcast.cli.terminal import notice, stop_on_sigterm
+from bidcast.cli.terminal import stop_on_sigterm
 from bidcast.model.text import printable
 
 
@@ -22,16 +22,12 @@ def command(
     the release is proven or none was staged, and 1 if it stays staged or was rolled back. An
     option may also be a variable, as in BIDCAST_EXEC.
     """
-    from bidcast.broadcast import TransferError, activate
+    from bidcast.broadcast import activate
     from bidcast.broadcast.install.commands import release_in_use
 
     stop_on_sigterm()
     before = release_in_use(folder)
-    try:
-        activate(folder, **options)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
+    activate(folder, **options)
     release = release_in_use(folder)
     if release.id:
         word = "stays" if release == before else "is now"

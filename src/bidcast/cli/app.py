@@ -13,6 +13,7 @@ import typer
 from typer.core import TyperCommand
 
 import bidcast
+from bidcast.broadcast.errors import TransferError
 from bidcast.cli.terminal import NoticeHandler, notice
 from bidcast.model.errors import InputError, InternalError, LimitError
 
@@ -146,6 +147,9 @@ def _run() -> int | str | None:
     except SystemExit as ending:
         # Typer itself turns a closed pipe into status 1, which here means a failed check.
         return _PIPE_CLOSED if isinstance(ending.__context__, BrokenPipeError) else ending.code
+    except TransferError as error:
+        notice(f"error: {error}")
+        return 1
     except InputError as error:
         notice(f"error: {error}")
         return 2

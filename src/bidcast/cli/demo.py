@@ -4,9 +4,8 @@ import signal
 from random import Random
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Option
 
-from bidcast.cli.terminal import notice
 from bidcast.model.errors import whole_number
 from bidcast.model.text import table
 
@@ -28,19 +27,14 @@ def command(
     random halves is updated with the erasure code, and stays to follow two more releases, of
     which the second comes as a patch. All of it happens in a temporary folder and on loopback.
     """
-    from bidcast.broadcast.errors import TransferError
 
     whole_number(clients, "--clients", 2, 8)
     whole_number(size, "--size", 1, 1 << 27)
     whole_number(fleet, "--fleet", 0, 64)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        _share_xors(clients, size)
-        if fleet:
-            _update_fleet(fleet)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
+    _share_xors(clients, size)
+    if fleet:
+        _update_fleet(fleet)
 
 
 def _share_xors(clients: int, size: int) -> None:

@@ -59,7 +59,7 @@ def command(
     if video is not None and options["bid"] is not None:
         raise InputError("--video sets the bids, so it cannot go with --bid")
     with quick_start():
-        from bidcast.broadcast import TransferError, Video, fetch
+        from bidcast.broadcast import Video, fetch
 
     viewer = None if video is None else Video(video, 30.0 if prefetch is None else prefetch)
     follow, dry_run = options["follow"], options["dry_run"]
@@ -86,9 +86,6 @@ def command(
         with transfer_bar(quiet=quiet) as progress:
             options |= {"bid": viewer or options["bid"], "follow": show if follow else False}
             receipt = fetch(server, into, patterns or (), progress=progress, **options)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
     except KeyboardInterrupt:
         if follow:  # that is how a follower is meant to end
             return

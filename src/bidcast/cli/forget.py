@@ -3,9 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit
-
-from bidcast.cli.terminal import notice
+from typer import Argument
 
 
 def command(
@@ -16,10 +14,6 @@ def command(
 
     Their charges stay in the ledger. One that connects again is on the roster again.
     """
-    from bidcast.broadcast import TransferError, forget
+    from bidcast.broadcast import forget
 
-    try:
-        forget(state, *ids)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
+    forget(state, *ids)

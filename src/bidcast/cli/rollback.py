@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit
+from typer import Argument
 
-from bidcast.cli.terminal import notice
 from bidcast.model.text import printable
 
 
@@ -16,12 +15,8 @@ def command(
 
     No fetch takes the abandoned release again, unless it is named with --release. It runs no hook.
     """
-    from bidcast.broadcast import TransferError, rollback
+    from bidcast.broadcast import rollback
     from bidcast.broadcast.install.commands import release_in_use
 
-    try:
-        rollback(folder)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
+    rollback(folder)
     print(printable(f"{folder / 'current'} is now release {release_in_use(folder)}"))

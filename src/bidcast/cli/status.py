@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from bidcast.cli.options import Json
-from bidcast.cli.terminal import notice, write_utf8
+from bidcast.cli.terminal import write_utf8
 from bidcast.model.errors import InputError
 from bidcast.model.text import printable, table
 
@@ -56,7 +56,6 @@ def command(
 ) -> None:
     """Show each client's state, release, progress, loss and payment on a running server."""
     from bidcast.broadcast.client.status_client import StatusClient, wait_for_release
-    from bidcast.broadcast.errors import TransferError
     from bidcast.model.json_layout import json_text
 
     if watch and json:
@@ -67,36 +66,32 @@ def command(
         raise InputError("--release, --clients and --timeout need --wait")
     operator = StatusClient(server, credentials)
     show = partial(describe, most_rows=None if whole_roster and not wait else _MOST_ROWS)
-    try:
-        if wait:
-            status = wait_for_release(
-                server,
-                release,
-                clients=clients,
-                credentials=credentials,
-                timeout=timeout,
-                whole_roster=whole_roster,
-            )
-            write_utf8(json_text(status) if json else show(status))
-        elif json:
-            write_utf8(json_text(operator.status()))
-        elif not watch:
-            print(show(operator.status()))
-        elif sys.stdout.isatty():
-            from rich.live import Live
-            from rich.text import Text
+    if wait:
+        status = wait_for_release(
+            server,
+            release,
+            clients=clients,
+            credentials=credentials,
+            timeout=timeout,
+            whole_roster=whole_roster,
+        )
+        write_utf8(json_text(status) if json else show(status))
+    elif json:
+        write_utf8(json_text(operator.status()))
+    elif not watch:
+        print(show(operator.status()))
+    elif sys.stdout.isatty():
+        from rich.live import Live
+        from rich.text import Text
 
-            with Live(auto_refresh=False) as live:
-                while True:
-                    live.update(Text(show(operator.status())), refresh=True)
-                    time.sleep(_REFRESH_SECONDS)
-        else:
+        with Live(auto_refresh=False) as live:
             while True:
-                print(show(operator.status()), end="\n\n", flush=True)
-                time.sleep(4 * _REFRESH_SECONDS)
-    except TransferError as error:
-        notice(f"error: {error}")
-        raise Exit(1) from None
+                live.update(Text(show(operator.status())), refresh=True)
+                time.sleep(_REFRESH_SECONDS)
+    else:
+        while True:
+            print(show(operator.status()), end="\n\n", flush=True)
+            time.sleep(4 * _REFRESH_SECONDS)
 
 
 def describe(status: Mapping[str, Any], most_rows: int | None = _MOST_ROWS) -> str:
