@@ -491,16 +491,7 @@ class ScriptedWorld(ExitStack):
     def finish(self, stations=None, seconds=60):
         """Run until these clients have left with the right bytes, and are owed nothing."""
         stations = stations or self.stations
-        unfinished = list(stations)
-
-        def done():
-            while unfinished and unfinished[-1].finished is not None:
-                unfinished.pop()
-            return not unfinished
-
-        assert self.run_until(done, seconds), [s.id for s in stations if s.finished is None]
-        self.run(0.1 + max(station.lag for station in stations))
-        assert self.run_until(lambda: not any(s.fetch.alive for s in stations), seconds)
+        self._await_ends(stations, seconds)
         for station in stations:
             assert all(station.store[chunk] == self.data[chunk] for chunk in station.wants)
         statement = self.statement()
@@ -514,6 +505,11 @@ class ScriptedWorld(ExitStack):
         for _ in range(random.randint(0, 6)):
             self.run(random.random() * longest_calm)
             random.choice([self.restart_server, *(station.restart for station in self.stations)])()
+        # A fetch does not wait for a server that died at its goodbye. Its next one settles that.
+        self._await_ends(self.stations, 300)
+        for station in self.stations:
+            if not station.protocol.acknowledged:
+                station.restart()
         statement = self.finish(seconds=300)
         if self.config.auction.lots:
             assert statement.cost == sum(sale.cost for _, sale in self.rounds)
@@ -537,6 +533,18 @@ class ScriptedWorld(ExitStack):
         self.wire_bytes += sum(len(datagram) + HEADERS for datagram in burst.datagrams)
 
     # The rest.
+
+    def _await_ends(self, stations, seconds):
+        unfinished = list(stations)
+
+        def done():
+            while unfinished and unfinished[-1].finished is not None:
+                unfinished.pop()
+            return not unfinished
+
+        assert self.run_until(done, seconds), [s.id for s in stations if s.finished is None]
+        self.run(0.1 + max(station.lag for station in stations))
+        assert self.run_until(lambda: not any(s.fetch.alive for s in stations), seconds)
 
     def _start_server(self):
         auction = self.config.auction
