@@ -102,7 +102,7 @@ def command(
     ] = False,
     gather: Annotated[
         float | None,
-        Option(metavar="S", help="Hold each wave of clients for S seconds, or until --wait-for."),
+        Option(metavar="S", help="Hold arriving clients for S seconds, or until --wait-for."),
     ] = None,
     history: Annotated[
         int,

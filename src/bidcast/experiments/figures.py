@@ -208,7 +208,7 @@ def add_columns(
         color=style.colour,
         edgecolor="white",
         linewidth=0.5,
-        error_kw={"elinewidth": 0.7, "ecolor": NOTE},
+        error_kw={"elinewidth": 1.0, "ecolor": "black", "capsize": 2},
     )
     panel.set_axisbelow(True)
 

@@ -195,8 +195,8 @@ def menu(reading: "MenuReading") -> Iterator[str]:
     """Why a client took this set from its menu, and what bid wins each of its wants."""
     taken = reading.taken
     yield (
-        "No rival set its prices. It is posted one for every set of its wants: "
-        "what that set adds to the cost of the best fractional packing of groups."
+        "No rival set its prices. It chooses from a menu, which has a price for each set of its "
+        "wants: what that set adds to the cost of the best fractional packing of groups."
     )
     if taken.wants:
         yield f"No set leaves it more than this one: {_menu_entry(taken)}."

@@ -6,6 +6,7 @@ from bidcast.model.outcome import sending_cost
 from bidcast.model.phrases import count, formula, listing
 from bidcast.model.rounds_outcome import BY_WINDOW, RoundsOutcome
 from bidcast.model.text import printable, table
+from bidcast.presenting.summary import revenue_line
 
 MOST_LISTED = 100
 
@@ -49,11 +50,9 @@ def _clients(instance: Instance, outcome: RoundsOutcome) -> str:
 def _totals(outcome: RoundsOutcome) -> str:
     each = round_to_millionths(outcome.cost)
     cost = sum(sending_cost(each, len(sent), outcome.split) for _, sent in outcome.rounds)
-    lines = [f"Welfare: {outcome.welfare}"]
+    lines = [f"Welfare: {outcome.welfare}", revenue_line(outcome.revenue, cost)]
     if outcome.revenue is None:
-        lines.append(f"Revenue: not computed; the cost is {format_amount(cost)}")
         return "\n".join(lines)
-    lines.append(f"Revenue: {outcome.revenue} against a cost of {format_amount(cost)}")
     if outcome.pricing == BY_WINDOW:
         lines.append("Each price is the lowest bid that would have won in the client's window.")
     else:

@@ -96,7 +96,10 @@ def _details(instance: Instance, outcome: Outcome) -> list[str]:
         for number, transmission in enumerate(outcome.transmissions, 1)
     ]
     header = "client", "receives", "from", "bid", "price"
-    return ["\n".join(sent), table(header, rows, "<<<>>"), _left_out(outcome)]
+    listed = table(header, rows, "<<<>>")
+    if outcome.revenue is not None and any(len(each.received) > 1 for each in outcome.clients):
+        listed += "\nThe price in a client's first row is for all that it receives."
+    return ["\n".join(sent), listed, _left_out(outcome)]
 
 
 def _lots(instance: Instance, outcome: Outcome) -> list[str]:
@@ -144,16 +147,18 @@ def _prices(outcome: Outcome) -> list[str]:
     return [*parts, "Use --json or --csv to list every client."]
 
 
+def revenue_line(revenue: Decimal | None, cost: int) -> str:
+    """The revenue beside the cost, which is in millionths."""
+    if revenue is None:
+        return f"Revenue: not computed; the cost is {format_amount(cost)}"
+    line = f"Revenue: {revenue} against a cost of {format_amount(cost)}"
+    if balance := round_to_millionths(revenue) - cost:
+        line += f" ({'surplus' if balance > 0 else 'deficit'} {format_amount(abs(balance))})"
+    return line
+
+
 def _totals(instance: Instance, outcome: Outcome) -> str:
-    cost = spent(outcome)
-    if outcome.revenue is None:
-        revenue = f"not computed; the cost is {format_amount(cost)}"
-    else:
-        balance = round_to_millionths(outcome.revenue) - cost
-        verdict = f"{'surplus' if balance > 0 else 'deficit'} {format_amount(abs(balance))}"
-        revenue = f"{outcome.revenue} against a cost of {format_amount(cost)}"
-        revenue += f" ({verdict})" if balance else ""
-    totals = f"Welfare: {outcome.welfare}\nRevenue: {revenue}"
+    totals = f"Welfare: {outcome.welfare}\n{revenue_line(outcome.revenue, spent(outcome))}"
     if instance.has_offers:  # even without coding, their optimum is a search of its own
         return totals
     return f"{totals}\nBest welfare without coding: {uncoded_welfare(instance)}"
