@@ -23,7 +23,9 @@ _MOMENT = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[T ]([0-9:.]+))?(Z|[+-][0-
 
 
 def command(
-    state: Annotated[Path, Argument(metavar="STATE_DIR", help="The server's --state folder.")],
+    state: Annotated[
+        Path, Argument(metavar="STATE_DIR", help="The server's --state folder, or a backup.")
+    ],
     json: Annotated[bool, Option("--json", help="Print totals and every charge as JSON.")] = False,
     csv: Annotated[
         bool, Option("--csv", help="Print every charge, or with --by each subtotal.")

@@ -217,7 +217,7 @@ def test_a_relays_follower_reads_what_its_server_wrote(tmp_path):
 def test_a_halt_lasts_through_a_restart_without_its_cause_until_it_is_promoted(site):
     net = site(Policy(("canary",)))
     net.come("ada", STAGED, m.Follow("staged"))
-    assert "Rollout: canaries; it waits for a canary to connect" in describe(net.status)
+    assert "Rollout: canaries; it waits for a canary to connect ('canary')" in describe(net.status)
     net.come("canary", STAGED, m.Follow("staged"))
     assert net.turns() == ["canary"]
     net.say("canary", net.failure())
@@ -231,6 +231,14 @@ def test_a_halt_lasts_through_a_restart_without_its_cause_until_it_is_promoted(s
     assert promote(net.state) == "r1"
     net.run(2)
     assert net.turns() == ["ada", "new"]
+
+
+def test_a_note_of_waiting_ends_when_the_machine_begins_to_switch(site):
+    net = site(Policy(batch=1))
+    net.come("ada", STAGED, m.Follow("it waits for its turn"))
+    assert net.status["clients"][0]["note"] == "it waits for its turn"
+    net.say("ada", m.Installed(on_trial="r1"))
+    assert net.status["clients"][0]["note"] == ""
 
 
 def test_a_restart_does_not_give_the_same_place_in_a_batch_twice(site):

@@ -10,6 +10,7 @@ from support.broadcast_processes import PATIENCE, wait_until, write_tree
 from bidcast import InputError
 from bidcast.broadcast import Server, wait_for_release
 from bidcast.broadcast.client.status_client import StatusClient
+from bidcast.broadcast.fleet import roster_file
 from bidcast.broadcast.net.credentials import issue
 
 KEEP = "--keep", 2
@@ -58,6 +59,48 @@ def test_a_bad_release_stops_at_the_canary_and_a_good_one_goes_on_when_promoted(
     assert "Rollout: " in wait(run, server, "--all").ends().output
     assert ran(run, "test-1") == ["v1", "bad", "v2"]
     assert ran(run, "kept") == ran(run, "in-place") == ["v1", "v2"]
+
+
+def halted_fleet(run):
+    """A server whose bad release has failed on the canary, and which ``web`` has staged."""
+    ship(run, "v1")
+    server = run.serve("--canary", "test")
+    for id in "test", "web":
+        follow(run, server, id, *KEEP)
+    wait_for_release(server.address, clients=2, timeout=PATIENCE)
+    ship(run, "bad")
+    assert "the rollout is halted" in wait(run, server).ends(1).log
+    return server
+
+
+def test_promote_straight_after_a_fix_does_not_promote_the_release_before(run):
+    server = halted_fleet(run)
+    # The order is to come before the server sees the fix. It must not stop with the file locked.
+    with roster_file.transaction(run.state / roster_file.FILE_NAME):
+        server.send_signal(signal.SIGSTOP)
+    ship(run, "v2")
+    promotion = run.bidcast("promote", run.state)
+
+    def is_ordered():
+        with roster_file.transaction(run.state / roster_file.FILE_NAME) as db:
+            return roster_file.read(db).orders
+
+    wait_until(is_ordered)
+    server.send_signal(signal.SIGCONT)
+    assert "is not promoted, since the served folder no longer" in promotion.ends(1).log
+    wait(run, server).ends()
+    assert ran(run, "web") == ["v1", "v2"]
+
+
+def test_a_halt_is_not_lost_by_a_restart_without_the_options_of_the_rollout(run):
+    server = halted_fleet(run)
+    server.stop()
+    refused = run.bidcast("serve", run.served, "--state", run.state, "--port", server.port)
+    assert "the last run's rollout is halted on 'test'" in refused.ends(2).log
+    assert ran(run, "web") == ["v1"]
+    run.bidcast("promote", run.state).ends()
+    run.serve("--code", "erasure", port=server.port)
+    wait_until(lambda: "bad" in ran(run, "web"))
 
 
 def test_a_push_ends_only_when_every_fetch_has_had_its_turn(run):

@@ -67,7 +67,7 @@ def test_the_canaries_go_first_and_after_the_soak_the_rest_in_batches():
 
 def test_it_waits_for_one_canary_and_not_for_those_that_are_away():
     fleet = Fleet().set("c1 c2", Step.BEHIND, is_here=False, heard_since=None)
-    assert (fleet.turns(), fleet.waits_for) == ("", "a canary to connect")
+    assert (fleet.turns(), fleet.waits_for) == ("", "a canary to connect ('c*')")
     assert fleet.set("c1", Step.BEHIND, is_here=True, note="its disk is full").turns() == ""
     assert fleet.waits_for == "'c1' ('c1': its disk is full)"
     assert fleet.set("c1", Step.PROVEN, heard_since=2).turns() == "m1 m2 m3"

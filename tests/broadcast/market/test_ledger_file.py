@@ -134,6 +134,7 @@ def test_a_backup_is_whole_and_private_and_never_replaces_the_ledger(cli, ledger
     assert cli("ledger", state, "--backup", backup).returncode == 0
     assert (os.listdir(backup.parent), buyers(backup.parent)) == ([FILE_NAME], "ab")
     assert backup.stat().st_mode & 0o077 == 0
+    assert buyers(backup) == "ab"
     for target in (state / FILE_NAME, state / f"{FILE_NAME}-wal", state, state / "no/where"):
         with pytest.raises(InputError):
             back_up(state, target)

@@ -11,6 +11,7 @@ import msgspec
 
 from bidcast.broadcast.errors import TransferError, cause, checked_path
 from bidcast.broadcast.fleet import roster_file
+from bidcast.broadcast.fleet.rollout import Rollout
 from bidcast.broadcast.fleet.roster_file import Forget, Order, Promote, Remembered
 from bidcast.broadcast.fs.locks import Use, is_held
 from bidcast.model.errors import InputError, quote
@@ -34,21 +35,35 @@ def promote(state: str | os.PathLike[str]) -> str:
 
     Raises:
         InputError: The folder has no rollout, or cannot be written.
+        TransferError: The served folder has changed, so nothing is promoted.
     """
-    folder = checked_path(state, "state")
+    folder, halt = checked_path(state, "state"), ""
 
     def order(remembered: Remembered) -> Promote:
         if not (rollout := remembered.rollout):
             raise InputError(
                 f"{folder}: there is no rollout; serve with --canary, --soak or --batch for one"
             )
-        if rollout.halt:
-            log.warning("going on, although %s", rollout.halt)
+        nonlocal halt
+        halt = rollout.halt
         return Promote(rollout.release, excused=tuple(rollout.failures))
 
-    given, _ = _give(folder, order)
+    given, after = _give(folder, order)
     assert isinstance(given, Promote)
+    if after and not _has_taken_effect(given, after.rollout):
+        raise TransferError(
+            f"release {given.release} is not promoted, since the served folder no longer holds it; "
+            "'bidcast status' shows what is on offer"
+        )
+    if halt:
+        log.warning("going on, although it had halted %s", halt)
     return given.release
+
+
+def _has_taken_effect(order: Promote, rollout: Rollout | None) -> bool:
+    if not rollout or rollout.release != order.release:
+        return False
+    return rollout.is_open and rollout.excused.issuperset(order.excused)
 
 
 def forget(state: str | os.PathLike[str], *ids: str) -> None:

@@ -135,7 +135,8 @@ def decide(
         has_proof = any(_is_proof(canary) for canary in canaries)
         if unproven or (policy.canaries and not has_proof):
             rollout = _grant(replace(rollout, proven_at=None), unproven, policy.batch, now)
-            return Decision(rollout, Wave.CANARIES, _name(unproven) or "a canary to connect")
+            awaited = f"a canary to connect ({', '.join(map(quote, policy.canaries))})"
+            return Decision(rollout, Wave.CANARIES, _name(unproven) or awaited)
         proven_at = now if rollout.proven_at is None else rollout.proven_at
         rollout = replace(rollout, proven_at=proven_at)
         if policy.soak == math.inf:

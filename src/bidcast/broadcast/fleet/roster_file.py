@@ -5,10 +5,11 @@ for each use, and the server has all of it in memory, so one that is lost is sim
 """
 
 import logging
+import os
 import secrets
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -81,15 +82,14 @@ class RosterFile:
         self._machines = dict(self.remembered.machines)
         self._unsaved: set[str] = set()
         self._mark, self._rollout = b"", self.remembered.rollout  # as we last wrote them
-        self._taken = self.remembered.orders
 
     def save(
-        self, changes: Mapping[str, RosterEntry | None], rollout: Rollout | None
-    ) -> list[Order] | None:
-        """Write changes durably, and give the new orders; or ``None`` if that must be tried again.
-
-        The orders that the last call gave count as carried out.
-        """
+        self,
+        changes: Mapping[str, RosterEntry | None],
+        rollout: Rollout | None,
+        done_orders: Collection[int] = (),
+    ) -> dict[int, Order] | None:
+        """Write changes durably, and give the orders that are left; or ``None`` if it failed."""
         for id, entry in changes.items():
             if entry:
                 self._machines[id] = entry
@@ -98,7 +98,7 @@ class RosterFile:
         self._unsaved.update(changes)
         try:
             with transaction(self._path) as db:
-                mark = self._write(db, rollout)
+                mark = self._write(db, rollout, done_orders)
                 orders = _orders(db)
         except (sqlite3.Error, msgspec.MsgspecError) as error:
             if _is_damage(error):
@@ -109,15 +109,17 @@ class RosterFile:
             self.problem = problem
             return None
         self._unsaved, self._mark, self._rollout = set(), mark, rollout
-        self._taken, self.problem = orders, ""
-        return list(orders.values())
+        self.problem = ""
+        return orders
 
-    def _write(self, db: sqlite3.Connection, rollout: Rollout | None) -> bytes:
+    def _write(
+        self, db: sqlite3.Connection, rollout: Rollout | None, done_orders: Collection[int]
+    ) -> bytes:
         """Gives the mark by which the next call knows that the file is as this one left it."""
         if db.execute("SELECT mark FROM server").fetchall() != [(self._mark,)]:
             db.execute("DELETE FROM machines")
             self._unsaved.update(self._machines)
-        elif not (self._unsaved or self._taken or rollout != self._rollout):
+        elif not (self._unsaved or done_orders or rollout != self._rollout):
             return self._mark
         for id in self._unsaved:
             if entry := self._machines.get(id):
@@ -125,7 +127,7 @@ class RosterFile:
                 db.execute("INSERT OR REPLACE INTO machines VALUES (?, ?)", row)
             else:
                 db.execute("DELETE FROM machines WHERE id = ?", [id])
-        db.executemany("DELETE FROM orders WHERE number = ?", [[number] for number in self._taken])
+        db.executemany("DELETE FROM orders WHERE number = ?", [[number] for number in done_orders])
         mark = secrets.token_bytes(8)
         sql = "INSERT OR REPLACE INTO server VALUES (1, ?, ?)"
         db.execute(sql, (mark, msgspec.json.encode(rollout)))
@@ -170,6 +172,19 @@ def read(db: sqlite3.Connection) -> Remembered:
     ]
     machines = {entry.id: entry for entry in entries}
     return Remembered(machines, rollouts[0] if rollouts else None, _orders(db))
+
+
+def standing_halt(state: Path) -> str:
+    """Why the rollout in a state folder is halted, unless the operator has since promoted it."""
+    if not os.path.isfile(state / FILE_NAME):
+        return ""
+    try:
+        with transaction(state / FILE_NAME) as db:
+            _, rollout, orders = read(db)
+    except (sqlite3.Error, msgspec.MsgspecError):
+        return ""  # ``RosterFile`` reports it
+    promoted = {order.release for order in orders.values() if isinstance(order, Promote)}
+    return rollout.halt if rollout and rollout.release not in promoted else ""
 
 
 def add_order(db: sqlite3.Connection, order: Order) -> int:

@@ -50,7 +50,10 @@ def activate(options: ActivateOptions) -> str:
         cache.save()
     record = installer.record
     if key and key == record.next:
-        why = why_staged(record) or "a rollout has not given this machine its turn"
+        why = why_staged(record) or (
+            "a rollout has not given this machine its turn; a follower, or the next fetch, asks "
+            "for it again"
+        )
         raise TransferError(f"release {record[key].release} stays staged, since {why}")
     if failure := failure_of(record, key):
         raise TransferError(failure)

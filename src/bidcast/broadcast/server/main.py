@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from bidcast.broadcast.errors import Problems, TransferError
 from bidcast.broadcast.fleet.relay import RelayReporter
-from bidcast.broadcast.fleet.roster_file import RosterFile
+from bidcast.broadcast.fleet.roster_file import RosterFile, standing_halt
 from bidcast.broadcast.fs.hash_cache import HashCache
 from bidcast.broadcast.fs.history import History
 from bidcast.broadcast.fs.locks import FolderRegistry, Use
@@ -70,6 +70,7 @@ async def run_server(
     access = read_server_credentials(settings.credentials) if settings.credentials else None
     capacity = connection_capacity(settings.max_clients)
     require_solver(auction)
+    _keep_any_halt(settings)
     async with AsyncExitStack() as stack:
         source = _open_source(settings, stack.enter_context(FolderRegistry()))
         sockets = Sockets(settings, capacity, stack)
@@ -126,6 +127,15 @@ def _relay_reporter(served: Path) -> RelayReporter | None:
     """A server is a relay if its folder is the ``current`` of a fetch with ``--keep``."""
     is_relay = served.name == CURRENT and keeps_releases(served.parent)
     return RelayReporter(served) if is_relay else None
+
+
+def _keep_any_halt(settings: Settings) -> None:
+    """Without a rollout, the release that has failed would go to every machine at once."""
+    if not settings.server_config.rollout and (halt := standing_halt(settings.state)):
+        raise InputError(
+            f"the last run's rollout is halted {halt}; give --canary, --soak or --batch as before, "
+            f"or first run 'bidcast promote' on {settings.state}"
+        )
 
 
 def _announce_tariff(settings: Settings, last: Tariff | None) -> None:

@@ -162,7 +162,7 @@ def server_status(protocol: ServerProtocol, task_problems: Iterable[str]) -> Ser
 def _note(member: Member, fleet: Fleet) -> str:
     idle = _IDLE_NOTE if member.state is State.IDLE else ""
     note = member.note or idle or member.installed.why_staged or _hook_failure(member, fleet)
-    return "; ".join(filter(None, (note, member.installed.problem)))
+    return "; ".join(dict.fromkeys(filter(None, (note, member.installed.problem))))
 
 
 def _is_behind(member: Member, release: str) -> bool:

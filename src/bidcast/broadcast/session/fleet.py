@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from bidcast.broadcast.fleet.rollout import Policy, Rollout
 from bidcast.broadcast.fleet.roster import RosterEntry
-from bidcast.broadcast.fleet.roster_file import Forget, Order, RosterFile
+from bidcast.broadcast.fleet.roster_file import Forget, Order, Promote, RosterFile
 from bidcast.broadcast.fs.source import Snapshot
 from bidcast.broadcast.jobs import BlockingJob
 from bidcast.broadcast.market.auctioneer import Auctioneer
@@ -19,6 +19,7 @@ from bidcast.broadcast.market.ledger import Ledger
 from bidcast.broadcast.session.membership import Member, Membership, State
 from bidcast.broadcast.session.peer import Peer
 from bidcast.broadcast.session.roll_call import RollCall
+from bidcast.broadcast.session.snapshot_switch import SnapshotSwitch
 from bidcast.broadcast.session.turn_giver import Answer, TurnGiver
 from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.release import signature_id
@@ -41,6 +42,7 @@ class Fleet:
         policy: Policy | None,
         membership: Membership,
         ledger: Ledger,
+        snapshots: SnapshotSwitch,
     ) -> None:
         remembered = file.remembered
         self.clock = file.clock
@@ -62,8 +64,9 @@ class Fleet:
         self._decided_at = -math.inf
         self._sums = m.Relayed()
         self._jobs: list[BlockingJob] = []
-        for order in remembered.orders.values():
-            self._carry_out(order)
+        self._snapshots = snapshots
+        self._orders: dict[int, bool] = {}  # by their numbers in the file, whether each is done
+        self._take_orders(remembered.orders, now=0.0)
 
     @property
     def problems(self) -> list[str]:
@@ -194,27 +197,44 @@ class Fleet:
         changes, self._unsaved = self._unsaved, {}
         rollout = self.turns.rollout if self.turns else None
         kept_release, sums = self._kept_release, self._sums
+        done_orders = [number for number, is_done in self._orders.items() if is_done]
 
-        def work() -> list[Order] | None:
+        def work() -> dict[int, Order] | None:
             if self._relay and kept_release:
                 self._relay.report(kept_release, sums)
-            return self._file.save(changes, rollout)
+            return self._file.save(changes, rollout, done_orders)
 
         return BlockingJob(work, partial(self._on_saved, rollout))
 
-    def _on_saved(self, rollout: Rollout | None, orders: list[Order] | None, now: float) -> None:
+    def _on_saved(
+        self, rollout: Rollout | None, orders: dict[int, Order] | None, now: float
+    ) -> None:
         self._is_saving = False
         if orders is None:
             return
-        for order in orders:
-            self._carry_out(order)
-        self._has_news |= bool(orders or self._unsaved)
+        self._take_orders(orders, now)
+        self._has_news |= bool(self._unsaved)
         if self.turns:
             self._has_news |= self.turns.saved != rollout or self.turns.rollout != rollout
             self.turns.saved = rollout
 
-    def _carry_out(self, order: Order) -> None:
-        if isinstance(order, Forget):
-            self.roll_call.forget(order.ids)
-        elif self.turns:
-            self.turns.promote(order.release, order.excused)
+    # The operator's orders.
+
+    def _take_orders(self, orders: Mapping[int, Order], now: float) -> None:
+        known = self._orders
+        self._orders = {number: known.get(number, False) for number in orders}
+        for number, order in orders.items():
+            if number in known:
+                continue
+            if isinstance(order, Forget):
+                self.roll_call.forget(order.ids)
+                self._orders[number] = self._has_news = True
+            else:
+                # An operator who has just shipped a fix does not mean the release that it replaces.
+                self._snapshots.request(partial(self._promote, number, order), now, fresh=True)
+
+    def _promote(self, number: int, order: Promote, snapshot: Snapshot, now: float) -> None:
+        is_still_served = snapshot.release == order.release and not self._snapshots.problem
+        if self.turns and is_still_served:
+            self.turns.promote(order.excused)
+        self._orders[number] = self._has_news = True

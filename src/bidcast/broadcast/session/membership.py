@@ -140,6 +140,8 @@ class Member:
             self.loss = progress.loss
 
     def on_installed(self, installed: Installed) -> None:
+        if self.state is State.FOLLOWING and self.installed.staged and not installed.staged:
+            self.note = ""  # it said why the release stayed staged
         self.installed, self.has_reported = installed, True
 
 

@@ -54,7 +54,7 @@ class ServerProtocol:
         self.membership = Membership(config.wait_for, config.wait_timeout, config.gather)
         self.snapshots = SnapshotSwitch(source, progress)
         self.broadcaster = Broadcaster(config, destination)
-        self.fleet = Fleet(roster, config.rollout, self.membership, ledger)
+        self.fleet = Fleet(roster, config.rollout, self.membership, ledger, self.snapshots)
         self.seller = Seller(config, ledger, history, self.membership, progress)
         self.reception = Reception(
             config=config,

@@ -96,9 +96,9 @@ class TurnGiver:
         self._is_offered = True
         self.decide(list(self._entries), time)
 
-    def promote(self, release: str, excused: Iterable[str]) -> None:
-        if self.rollout and self.rollout.release == release:
-            log.info("release %s is promoted", release)
+    def promote(self, excused: Iterable[str]) -> None:
+        if self.rollout:
+            log.info("release %s is promoted", self.rollout.release)
             self.rollout = rules.promote(self.rollout, set(excused))
 
     # The clients.

@@ -156,7 +156,7 @@ def back_up(state: Path, target: Path) -> None:
     """Copy a ledger as of one moment, unless it is damaged. A failure leaves an older copy."""
     real_target = Path(os.path.realpath(target))
     database = str(real_target).removesuffix("-wal").removesuffix("-shm")  # its side files too
-    if database == os.path.realpath(state / FILE_NAME):
+    if database == os.path.realpath(_file_of(state)):
         raise InputError(f"{target}: that is the ledger itself; name another file for the backup")
     check_writable(target)
     if target.exists() and not target.is_file():
@@ -171,9 +171,14 @@ def back_up(state: Path, target: Path) -> None:
     _reading(state, copy)
 
 
+def _file_of(state: Path) -> Path:
+    """The ledger in a state folder. A backup is named by its own path."""
+    return state if os.path.isfile(state) else state / FILE_NAME
+
+
 def _reading(state: Path, read: Callable[[sqlite3.Connection], T]) -> T:
     """Call ``read`` in one transaction, on a ledger that has been checked."""
-    path = state / FILE_NAME
+    path = _file_of(state)
     if not os.path.isfile(path):
         raise InputError(f"{state}: no ledger here; name the folder given to serve as --state")
 
@@ -190,9 +195,9 @@ def _reading(state: Path, read: Callable[[sqlite3.Connection], T]) -> T:
         except sqlite3.OperationalError:
             # A copy of a live ledger has a log, which SQLite can replay only where it may write.
             with TemporaryDirectory() as scratch:
-                for file in state.glob(f"{FILE_NAME}*"):
-                    if not file.name.endswith("-shm"):
-                        shutil.copyfile(file, Path(scratch, file.name))
+                for suffix in "", "-wal", "-journal":
+                    if os.path.exists(f"{path}{suffix}"):
+                        shutil.copyfile(f"{path}{suffix}", Path(scratch, FILE_NAME + suffix))
                 return open_and_read(Path(scratch, FILE_NAME), "rw")
     except (sqlite3.Error, OSError) as error:
         raise InputError(f"{path}: cannot read it: {cause(error)}") from None
