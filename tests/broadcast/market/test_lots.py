@@ -234,6 +234,17 @@ def test_those_that_are_here_when_the_wait_ends_share_the_first_lot(lots, caplog
     assert "starting with 2 of the 9 awaited" in caplog.text
 
 
+def test_a_fleet_that_trickles_in_while_it_is_awaited_shares_the_manifest(lots):
+    net = lots(100, 1000, wait_for=40)
+    for number in range(40):
+        newcomer = Newcomer(net, f"c{number}", MemoryStore(net.manifest.sizes, {}), range(100))
+        net.add(newcomer).lag = 0.15 * number
+    net.finish()
+    answers = [each for s in net.stations for each in s.received if type(each) is m.Listing]
+    assert len(answers) == 40
+    assert len({answer.serial for answer in answers}) <= 4
+
+
 def test_a_late_joiner_shares_what_is_still_to_come(lots, small_lots):
     net = lots(100, 10_000, rate=1e6)
     net.client("early")

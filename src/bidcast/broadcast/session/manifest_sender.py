@@ -21,6 +21,7 @@ from bidcast.broadcast.wire.patches import HistoryAnswer, make_patch
 
 _SMALL = 2048  # bytes, for which announcing a broadcast would save nothing
 _GATHER_SECONDS, _LONGEST_GATHERING = 0.1, 2.0
+_GATHER_SECONDS_PER_CLIENT = 0.02  # that has asked, while the server awaits more
 _MOST_PATCHED = 16 << 20  # bytes of earlier manifests, from which patches take about two seconds
 
 
@@ -78,8 +79,12 @@ class ManifestSender:
         self._waiting: dict[Peer, _Asked] = {}
         self._asked: dict[Peer, set[tuple[type, bool]]] = defaultdict(set)
 
-    def ask(self, peer: Peer, request: Request, now: float) -> None:
-        """Take a request. Each kind may come once, and once more if the broadcast failed."""
+    def ask(self, peer: Peer, request: Request, now: float, *, awaits_more: bool) -> None:
+        """Take a request. Each kind may come once, and once more if the broadcast failed.
+
+        ``awaits_more``: nothing is sold until more clients are in, so a fleet that trickles in can
+        be gathered for longer.
+        """
         kind = type(request), request.direct
         if kind in self._asked[peer] or (type(request), True) in self._asked[peer]:
             raise ProtocolError("the manifest was already sent")
@@ -89,7 +94,8 @@ class ManifestSender:
         if self._public and large and peer.member and not request.direct:
             self._waiting[peer] = asked
             self._latest = min(self._latest, now + _LONGEST_GATHERING)
-            self.due = min(now + _GATHER_SECONDS, self._latest)
+            for_the_fleet = len(self._asked) * _GATHER_SECONDS_PER_CLIENT if awaits_more else 0.0
+            self.due = min(now + max(_GATHER_SECONDS, for_the_fleet), self._latest)
         else:
             self._answer({peer: asked}, now)
 

@@ -183,7 +183,7 @@ class Membership:
 
     @property
     def may_sell(self) -> bool:
-        return self._is_past_waiting and not (self._stragglers or self.expected)
+        return self.is_past_waiting and not (self._stragglers or self.expected)
 
     @property
     def followers(self) -> int:
@@ -200,7 +200,7 @@ class Membership:
 
         It doubles each time that a fetch is sent away, or a busy folder would starve it.
         """
-        if not self._is_past_waiting:
+        if not self.is_past_waiting:
             return 0.0
         moving = (each.restarts for each in self.members.values() if each.is_progressing)
         if not (restarts := max(moving, default=0)):
@@ -366,7 +366,7 @@ class Membership:
         return overdue
 
     @property
-    def _is_past_waiting(self) -> bool:
+    def is_past_waiting(self) -> bool:
         """Whether the first wait is over, and no wave is being gathered."""
         return self.started and self._window_ends is None
 
@@ -374,7 +374,7 @@ class Membership:
     def _is_idle(self) -> bool:
         """Whether there is neither a window nor a stream for a newcomer to share."""
         buying = (each.buying and each.state is State.FETCHING for each in self.members.values())
-        return self._is_past_waiting and not any(buying)
+        return self.is_past_waiting and not any(buying)
 
     @property
     def _next_return(self) -> float:

@@ -149,7 +149,8 @@ class ServerProtocol:
                 reception.follow(peer, peer.member, message.note, now)
                 self.fleet.on_follow(peer, peer.member, message, sale.auctioneer)
             case m.Ask() | m.AskOutline() | m.AskBlocks() | m.AskHistory() if sale:
-                sale.manifest_sender.ask(peer, message, now)
+                awaits_more = not self.membership.is_past_waiting
+                sale.manifest_sender.ask(peer, message, now, awaits_more=awaits_more)
                 if not peer.deliveries:
                     self.seller.explain_wait(peer)
             case m.Hello() if sale and peer.member:
