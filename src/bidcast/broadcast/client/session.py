@@ -30,6 +30,7 @@ from bidcast.broadcast.wire import messages as m
 from bidcast.broadcast.wire.adapter import Adapter
 from bidcast.broadcast.wire.manifest import legible
 from bidcast.model.errors import InputError, LimitError
+from bidcast.runtime.memory import release_freed_memory
 
 _LAST_WORD = 2.0  # seconds to wait for a lost server once every byte is here
 _LOOK_SECONDS = 1.0  # between a waiting client's looks at its releases
@@ -295,9 +296,10 @@ class Session:
             self._start_new_account()
 
     def _rest(self) -> None:
-        """A follower need not hold folders open, or digests in memory, while it waits."""
+        """A follower need not hold open folders, digests or freed buffers while it waits."""
         self._destination.close()
         self._cache.save()
+        release_freed_memory()
 
     # Talking to the server.
 
